@@ -12,8 +12,8 @@ from pmrqmc_core.chains.archive import FORMAT_VERSION, read_archive
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
 
-def check(result, error):
-    H, e_ops = make.model(lambda matrix, i: qt.expand_operator(matrix, [3, 3, 3], i))
+def check(result, run, error):
+    H, e_ops = make.model(lambda matrix, i: qt.expand_operator(matrix, [3, 3, 3], i), run)
     state = (-make.BETA * H).expm().unit()
     pairs = [(result.e_data[key], qt.expect(op, state)) for key, op in e_ops.items()]
     pairs.append((result.variance("M"), qt.variance(e_ops["M"], state)))
@@ -23,18 +23,18 @@ def check(result, error):
 
 @pytest.mark.parametrize("version", VERSIONS)
 def test_old_results_load(version):
-    check(pmr.load(make.FOLDER / f"result-{version}.h5"), 0.05)
+    check(pmr.load(make.FOLDER / f"result-{version}.h5"), "walk", 0.05)
 
 
 @pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("method", make.METHODS)
-def test_old_checkpoints_resume(tmp_path, method, version):
+@pytest.mark.parametrize("run", make.RUNS)
+def test_old_checkpoints_resume(tmp_path, run, version):
     path = tmp_path / "run.h5"
-    shutil.copy(make.FOLDER / f"checkpoint-{method}-{version}.h5", path)
+    shutil.copy(make.FOLDER / f"checkpoint-{run}-{version}.h5", path)
     stored = read_archive(path, "checkpoint")["temperatures"]["0"]
-    before = make.solve(method, path, 0.05)
+    before = make.solve(run, path, 0.05)
     tolerance = max(value.stderr for value in before.expect) / 2
-    after = make.solve(method, path, tolerance)
+    after = make.solve(run, path, tolerance)
     assert after.stats["warm-up sweeps"] == 4 * stored["warmup"][0]
     assert after.stats["sweeps"] > before.stats["sweeps"]
-    check(after, tolerance)
+    check(after, run, tolerance)
