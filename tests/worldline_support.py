@@ -86,6 +86,14 @@ def three_site(s):
     return H - S[2][0] * S[3][0] - S[2][1] * S[3][1] + 0.5 * S[1][2] * S[3][2], [S[0][2]]
 
 
+def products(s):
+    """Families of permutations on two spins and a mode, one of which reads a site of the other."""
+    S, b = spins(s, [1, 1.5]), s.b(0)
+    H = 1.5 * b.dag() * b + 0.3 * S[0][2] + 0.4 * S[1][2] ** 2
+    H -= 0.7 * S[0][0] * S[1][0] * plus_hc(b) + 0.5 * (1.5 + S[0][2]) * S[1][0]
+    return H, [b.dag() * b, S[0][2] ** 2, S[1][2] ** 2]
+
+
 def one_spin(s):
     x, _, z = spins(s, [1.5])[0]
     return 0.4 * z * z - 0.8 * x + 0.5 * z, [z, x]
@@ -103,6 +111,7 @@ MODELS = {
         (biquadratic, Dense(spins=[3] * 3)),
         (flux_ring, Dense(fermions=6)),
         (three_site, Dense(spins=[3, 2, 3, 2])),
+        (products, Dense(bosons=1, levels=24, spins=[3, 4])),
         (one_spin, Dense(spins=[4])),
     ]
 }

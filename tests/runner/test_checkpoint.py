@@ -12,7 +12,7 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from children import output, python
 from pmrqmc_core.chains import checkpoint
-from pmrqmc_core.chains.archive import read_archive
+from pmrqmc_core.chains.archive import FORMAT_VERSION, read_archive
 
 X, Z = qt.sigmax(), qt.sigmaz()
 CALL = {"op": Z, "H": X + Z, "beta": [1, 2], "target_tol": 0.01, "seeds": 1, "chains": 4}
@@ -77,7 +77,7 @@ def test_the_same_model_written_in_another_way_resumes(fake, path):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = FORMAT_VERSION + 1
 
 
 def edited(path):

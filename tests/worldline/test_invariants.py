@@ -14,6 +14,7 @@ MIXES = {
     "classical": {"classical": 3, "seam_worms": 0.5},
     "pair insertion": {"kink_updates": 3},
     "time shift": {"kink_updates": 3},
+    "segment": {"kink_updates": 3, "classical": 1},
     "seam removal": {"seam_worms": 1},
     "directed worm": {"worm_events": 4},
     "head shift": {"seam_worms": 0.5},
@@ -67,6 +68,8 @@ def check(sampler, state, copy, matrix, dims):
 def test_a_move_leaves_a_valid_walk(monkeypatch, name, move):
     if move == "cluster" and name in ("bosons", "three_site"):
         name = {"bosons": "ising", "three_site": "ferromagnet"}[name]
+    if move == "segment" and name == "flux_ring":  # two-level sites have no siblings
+        name = "products"
     force_mix(monkeypatch, **MIXES[move])
     model, dense = MODELS[name]
     H, _ = model(Lazy())
@@ -99,7 +102,8 @@ def test_every_measured_walk_is_in_the_sector(monkeypatch):
     lazy = Lazy()
     hamiltonian, number = forms(model(lazy)[0], sum(lazy.c(i).dag() * lazy.c(i) for i in range(6)))
     matrix, spin_up = model(Dense(6))[0].full(), set()
-    for sampler, state, copy in sweeps(monkeypatch, Problem(hamiltonian, sector=((number, 2),))):
+    problem = Problem(hamiltonian, sector=((number, 2),))
+    for sampler, state, copy in sweeps(monkeypatch, problem, count=400):
         check(sampler, state, copy, matrix, dense.dims)
         assert state["z"].sum() == 2
         spin_up.add(state["z"][::2].sum())

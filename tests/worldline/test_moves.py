@@ -9,13 +9,13 @@ from worldline_support import MODELS, force_mix
 BETA = 1.2
 CLUSTER, WORM = {"clusters": 1}, {"worm_events": 4}
 SEAM, PAIRS = {"classical": 1, "seam_worms": 1}, {"classical": 1, "kink_updates": 3}
-NEED_HELP = ("three_site", "biquadratic", "two_photon")
+NEED_HELP = ("three_site", "biquadratic", "two_photon", "products")
 CASES = {
     "cluster": (CLUSTER, ["ferromagnet", "mixed_xyz", "ising"]),
     "directed worm": (WORM, [name for name in MODELS if name not in NEED_HELP]),
     "worm and classical": (WORM | {"classical": 0.5}, ["two_photon"]),
-    "seam worm": (SEAM, ["ising", "bosons", "biquadratic", "flux_ring", "three_site"]),
-    "pairs and shifts": (PAIRS, ["ising", "one_spin", "two_photon"]),
+    "seam worm": (SEAM, ["ising", "bosons", "biquadratic", "flux_ring", "three_site", "products"]),
+    "pairs and segments": (PAIRS, ["ising", "one_spin", "two_photon", "products"]),
     "worm beside seam": (
         WORM | {"seam_worms": 0.2, "classical": 0.2},
         ["three_site", "biquadratic"],

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+from pmrqmc_core.chains.migrate import migrate
+
+FORMAT_VERSION = 2
 Tree = dict[str, Any]
 
 
@@ -52,7 +54,7 @@ def read_archive(path: Path, kind: str) -> Tree:
             with h5py.File(stream, "r") as file:
                 found = bytes(file.attrs["kind"]).decode()
                 version, digest = int(file.attrs["format_version"]), bytes(file.attrs["sha256"])
-                readable = found == f"pmrqmc {kind}" and version == FORMAT_VERSION
+                readable = found == f"pmrqmc {kind}" and 1 <= version <= FORMAT_VERSION
                 tree = _read(file) if readable else {}
         except Exception as error:  # h5py has many ways to report a broken file
             raise ValueError(f"{path} is damaged, or is not a pmrqmc {kind} ({error}).") from None
@@ -65,6 +67,7 @@ def read_archive(path: Path, kind: str) -> Tree:
         raise ValueError(f"{path} holds a {found}, not a pmrqmc {kind}.")
     if _digest(tree).encode() != digest:
         raise ValueError(f"{path} is damaged: its contents do not match their checksum.")
+    migrate(tree, kind, version)
     return tree
 
 

@@ -20,6 +20,7 @@ MOVES = (
     "head shift",
     "directed worm",
     "cluster",
+    "segment",
 )
 (
     CLASSICAL,
@@ -32,6 +33,7 @@ MOVES = (
     HEAD_SHIFT,
     DIRECTED_WORM,
     CLUSTER,
+    SEGMENT,
 ) = range(len(MOVES))
 
 
@@ -47,6 +49,8 @@ class Pace(Struct):
     """Classical shifts on a long ladder are spread evenly in the logarithm, up to this."""
     worm_length: float = 16.0
     """Events per attempt to start a directed worm."""
+    cycle_rate: float = 1.0
+    """The share of seam worms that make or undo a cycle, which pairs cannot do."""
     potentials: Reals
     """A chemical potential for each charge of the sector, which only steers the directed worm."""
     stiffness: float = 2.0

@@ -1,16 +1,21 @@
 """The state of a seam, which acts as a kink whose shifts, the *gap*, close the walk."""
 
-from pmrqmc_core.jit import Ints, Struct, inline, kernel
+from pmrqmc_core.jit import Ints, Reals, Struct, inline, kernel
 from pmrqmc_core.lookup import Lookup
+from pmrqmc_core.rng import wrapping_sum
 from pmrqmc_core.tables import shift_hash, shifted
 from pmrqmc_core.worldline.chain import Chain
+from pmrqmc_core.worldline.families import Families
 from pmrqmc_core.worldline.kinks import PERIOD
 from pmrqmc_core.worldline.penalty import STAY, Penalty, log_weight, note_visit, overstays
 
 
 class Seam(Struct):
     penalty: Penalty
+    lowest: Reals
+    """See `pmrqmc_core.worldline.penalty.lowest_weights`."""
     closers: Lookup
+    families: Families
     gap: Ints
     """For each site, the state above the seam minus the state below."""
     home: Ints
@@ -31,6 +36,8 @@ class Seam(Struct):
     kind: int = 0
     stay: int = 0
     """The steps of this excursion."""
+    parity: int = 0
+    """A hash of the sets of sites on which this excursion has changed an odd number of kinks."""
     room_above: int = PERIOD
     """Ticks from the seam up to the source, which no move may cross."""
     room_below: int = PERIOD
@@ -56,6 +63,15 @@ def change_gap(chain: Chain, seam: Seam, op: int, sign: int) -> None:
             seam.distance -= 1
             last = seam.open_sites[seam.distance]
             seam.open_sites[seam.slot[site]], seam.slot[last] = last, seam.slot[site]
+
+
+@inline
+def note_kink(chain: Chain, seam: Seam, op: int) -> None:
+    if chain.run.tuning:
+        tables, key = chain.tables, 0
+        for k in range(tables.shift_start[op], tables.shift_start[op + 1]):
+            key = wrapping_sum(key, shift_hash(tables.shift_site[k], 1))
+        seam.parity ^= key
 
 
 @kernel

@@ -1,17 +1,15 @@
-"""Metropolis moves from one closed configuration to another.
+"""Metropolis moves that change one or two kinks of a closed configuration.
 
 R is the ratio of weights, and 1/p the inverse density of the proposed distance.
 """
 
-import math
-
 from pmrqmc_core.jit import inline, kernel
 from pmrqmc_core.rng import below, uniform
-from pmrqmc_core.tables import modulus, term_axes
+from pmrqmc_core.tables import modulus, shifted
 from pmrqmc_core.worldline.chain import (
-    CLASSICAL,
     PAIR_DELETION,
     PAIR_INSERTION,
+    SEGMENT,
     TIME_SHIFT,
     Chain,
     accept,
@@ -19,19 +17,27 @@ from pmrqmc_core.worldline.chain import (
     draw_distance,
     learn_distance,
 )
-from pmrqmc_core.worldline.kinks import PERIOD, random_time, wrapped
+from pmrqmc_core.worldline.families import (
+    Families,
+    acting_share,
+    draw_member,
+    other_sibling,
+    sibling_with,
+)
+from pmrqmc_core.worldline.kinks import random_time, wrapped
 from pmrqmc_core.worldline.lines import insert_legs, leg_count, locate, remove_legs
 from pmrqmc_core.worldline.stretch import (
     apply_stretch,
     clear_proposal,
-    keeps_charges,
     kink_amplitude,
     propose,
     propose_op,
     stretch_ratio,
 )
 
-_STRIDES = 4.0, 4096.0
+_INSERT, _DELETE, _SHIFT = 0.3, 0.4, 0.1
+"""The shares of three moves; the rest change a segment."""
+_ODDS = _DELETE / _INSERT
 
 
 @inline
@@ -42,60 +48,6 @@ def insert_kink(chain: Chain, op: int, time: int) -> None:
 @inline
 def remove_kink(chain: Chain, op: int, time: int) -> None:
     remove_legs(chain.lines, chain.legs, chain.legs.start[op], chain.legs.stored[op], time)
-
-
-@inline
-def _random_shift(chain: Chain, site: int) -> int:
-    """Any other state of a small site; on a long ladder, mostly a near one."""
-    rng, dim = chain.run.rng, chain.tables.dims[site]
-    if dim and (dim <= 4 or uniform(rng) < 0.25):
-        return 1 + below(rng, dim - 1)
-    size = int(min(chain.pace.stride, dim or math.inf) ** uniform(rng))
-    return size if uniform(rng) < 0.5 else -size
-
-
-@inline
-def _next_site(chain: Chain, site: int) -> int:
-    """A site that shares a term of D₀ with ``site``, or any site."""
-    rng, energy = chain.run.rng, chain.tables.energy
-    terms = energy.touch_start[site + 1] - energy.touch_start[site]
-    if not terms or uniform(rng) < 0.5:
-        return below(rng, len(chain.z))
-    first, last = term_axes(energy, energy.touch[energy.touch_start[site] + below(rng, terms)])
-    return int(energy.site[first + below(rng, last - first)])
-
-
-@kernel
-def classical_update(chain: Chain, site: int) -> None:
-    """Shift the whole lines of one or more sites, within the sector. Accept with R.
-
-    Any number of sites can move at once, so no conserved quantity of H traps the chain.
-    """
-    chain.run.tried[CLASSICAL] += 1
-    sector = len(chain.charge_change) > 0
-    more = 0.6 if sector else 0.15
-    clear_proposal(chain)
-    while True:
-        if chain.tables.dims[site] != 1 and not chain.delta[site]:
-            propose(chain, site, _random_shift(chain, site))
-        if uniform(chain.run.rng) >= more:
-            break
-        site = _next_site(chain, site)
-    if sector and not keeps_charges(chain, 0):
-        return
-    accepted = accept(chain, CLASSICAL, stretch_ratio(chain, 0, PERIOD)[0])
-    if accepted:
-        apply_stretch(chain, 0, PERIOD)
-    if chain.run.tuning and not 0 < chain.tables.dims[site] <= 4:
-        _learn_stride(chain, site, accepted)
-
-
-@inline
-def _learn_stride(chain: Chain, site: int, accepted: bool) -> None:
-    """Aim to accept one in ten of the shifts that come near the longest."""
-    size, dim, stride = abs(chain.delta[site]), chain.tables.dims[site], chain.pace.stride
-    if stride / 2 <= (min(size, dim - size) if dim else size) <= stride:
-        chain.pace.stride = min(max(stride * (1.1 if accepted else 0.99), _STRIDES[0]), _STRIDES[1])
 
 
 @inline
@@ -110,33 +62,41 @@ def _following(chain: Chain, site: int, at: int) -> int:
 
 
 @kernel
-def insert_pair(chain: Chain, site: int) -> None:
+def insert_pair(chain: Chain, families: Families, site: int) -> None:
     """Insert one of a site's m permutations and its inverse, with none of its n legs between.
 
-    Accept with R · β · (1/p) · m / (n + 2).
+    With V = _ODDS · β · (1/p) · m / (n + 2), go on with the chance c = min(1, V · strength), so
+    that a weak pair costs little. Then draw from the share f of its family that can act. Accept
+    with R · V · f / c.
     """
     run, tables, lines = chain.run, chain.tables, chain.lines
     movers, count = _movers(chain, site), leg_count(lines, site)
     if not movers:
         return
-    run.tried[PAIR_INSERTION] += 1
     op = tables.mover[tables.mover_start[site] + below(run.rng, movers)]
-    start, length = random_time(run.rng), draw_distance(chain, op)
-    end, inverse = wrapped(start + length), tables.inverse[op]
-    if inverse < 0:
+    length = draw_distance(chain, op)
+    volume = run.beta * distance_measure(chain, op, length) * movers / (count + 2) * _ODDS
+    chance = min(volume * families.strength[op], 1.0)
+    if uniform(run.rng) >= chance:
         return
+    run.tried[PAIR_INSERTION] += 1
+    start = random_time(run.rng)
     if count:
         ahead = lines.time[_following(chain, site, locate(lines, site, start))]
         if wrapped(ahead - start) <= length:
             return
+    op, share = draw_member(chain, families, op, start)
+    end, inverse = wrapped(start + length), tables.inverse[op]
+    if inverse < 0 or share == 0:
+        return
     ratio = modulus(kink_amplitude(chain, op, start, False))
     if ratio == 0:
         return
     propose_op(chain, op, 1)
-    ratio *= run.beta * modulus(kink_amplitude(chain, inverse, end, True))
+    ratio *= modulus(kink_amplitude(chain, inverse, end, True))
     if ratio == 0:
         return
-    ratio *= distance_measure(chain, op, length) * movers / (count + 2)
+    ratio *= volume * share / chance
     if accept(chain, PAIR_INSERTION, ratio * stretch_ratio(chain, start, length)[0]):
         insert_kink(chain, op, start)
         insert_kink(chain, inverse, end)
@@ -145,7 +105,7 @@ def insert_pair(chain: Chain, site: int) -> None:
 
 
 @kernel
-def delete_pair(chain: Chain, site: int) -> None:
+def delete_pair(chain: Chain, families: Families, site: int) -> None:
     """Delete a random leg's kink and the next, if they are a pair: the reverse of `insert_pair`."""
     run, lines, legs = chain.run, chain.lines, chain.legs
     count = leg_count(lines, site)
@@ -159,14 +119,67 @@ def delete_pair(chain: Chain, site: int) -> None:
         return
     start, end = lines.time[at], lines.time[after]
     length = wrapped(end - start)
-    ratio = run.beta * modulus(kink_amplitude(chain, op, start, False))
+    volume = run.beta * distance_measure(chain, op, length) * _movers(chain, site) / count * _ODDS
+    ratio = volume * acting_share(chain, families, op, start)
+    ratio /= min(volume * families.strength[op], 1.0)
+    ratio *= modulus(kink_amplitude(chain, op, start, False))
     ratio *= modulus(kink_amplitude(chain, inverse, end, False))
-    ratio *= distance_measure(chain, op, length) * _movers(chain, site) / count
     propose_op(chain, op, -1)
     if accept(chain, PAIR_DELETION, stretch_ratio(chain, start, length)[0] / ratio):
         apply_stretch(chain, start, length)
         remove_kink(chain, op, start)
         remove_kink(chain, inverse, end)
+
+
+@inline
+def _replace_kink(chain: Chain, op: int, time: int) -> None:
+    """Make the kink at ``time`` one of ``op``, which is of the same family."""
+    for leg in range(chain.legs.start[op], chain.legs.stored[op]):
+        chain.lines.leg[locate(chain.lines, chain.legs.site[leg], time)] = leg
+
+
+@kernel
+def change_segment(chain: Chain, families: Families, site: int) -> None:
+    """Change a site's state between two kinks that shift it, by making each a sibling of itself.
+
+    Accept with R. Pairs become cycles in this way, such as S⁺S⁻S⁺S⁻ from S⁺S⁺S⁻S⁻ on one site.
+    """
+    run, lines, legs = chain.run, chain.lines, chain.legs
+    count = leg_count(lines, site)
+    if count < 2:
+        return
+    at = lines.first[site] + 1 + below(run.rng, count)
+    leg = lines.leg[at]
+    if not legs.shift[leg]:
+        return
+    lower, k = legs.op[leg], leg - legs.start[legs.op[leg]]
+    new_lower = other_sibling(chain, families, lower, k)
+    if new_lower == lower:
+        return
+    run.tried[SEGMENT] += 1
+    after = _following(chain, site, at)
+    while not legs.shift[lines.leg[after]]:
+        after = _following(chain, site, after)
+    dim, top = chain.tables.dims[site], lines.leg[after]
+    change = legs.shift[legs.start[new_lower] + k] - legs.shift[leg]
+    upper, rest = legs.op[top], shifted(legs.shift[top], -change, dim)
+    new_upper = sibling_with(chain, families, upper, top - legs.start[upper], rest)
+    if new_upper < 0:
+        return
+    start, end = lines.time[at], lines.time[after]
+    ratio = modulus(kink_amplitude(chain, new_lower, start, False))
+    if ratio == 0:
+        return
+    clear_proposal(chain)
+    propose(chain, site, change)
+    ratio *= modulus(kink_amplitude(chain, new_upper, end, True))
+    ratio /= modulus(kink_amplitude(chain, lower, start, False))
+    ratio /= modulus(kink_amplitude(chain, upper, end, False))
+    length = wrapped(end - start)
+    if accept(chain, SEGMENT, ratio * stretch_ratio(chain, start, length)[0]):
+        apply_stretch(chain, start, length)
+        _replace_kink(chain, new_lower, start)
+        _replace_kink(chain, new_upper, end)
 
 
 @kernel
@@ -194,12 +207,14 @@ def shift_kink(chain: Chain, site: int) -> None:
 
 
 @kernel
-def kink_update(chain: Chain) -> None:
+def kink_update(chain: Chain, families: Families) -> None:
     site, u = below(chain.run.rng, len(chain.z)), uniform(chain.run.rng)
-    chain.run.work += 30
-    if u < 0.4:
-        insert_pair(chain, site)
-    elif u < 0.8:
-        delete_pair(chain, site)
-    else:
+    chain.run.work += 20
+    if u < _INSERT:
+        insert_pair(chain, families, site)
+    elif u < _INSERT + _DELETE:
+        delete_pair(chain, families, site)
+    elif u < _INSERT + _DELETE + _SHIFT:
         shift_kink(chain, site)
+    else:
+        change_segment(chain, families, site)

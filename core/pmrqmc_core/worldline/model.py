@@ -10,6 +10,7 @@ from pmrqmc_core.jit import Reals
 from pmrqmc_core.plan import Plan
 from pmrqmc_core.tables import Tables
 from pmrqmc_core.worldline.channels import Channels, Structure, build_channels, find_structure
+from pmrqmc_core.worldline.families import Families, build_families
 from pmrqmc_core.worldline.graphs import Clusters, find_clusters
 from pmrqmc_core.worldline.legs import Legs, build_legs, site_scales
 from pmrqmc_core.worldline.rates import fill_rates
@@ -41,6 +42,10 @@ class Model:
     @cached_property
     def structure(self) -> Structure:
         return find_structure(self.plan.hamiltonian)
+
+    @cached_property
+    def families(self) -> Families:
+        return build_families(self.plan.hamiltonian.permutations)
 
     @cached_property
     def scales(self) -> Reals:

@@ -206,3 +206,23 @@ def _retune_places(penalty: Penalty) -> None:
         seen[place] *= _MEMORY
         penalty.exposure_places[place] *= _MEMORY * math.exp(-level)
     penalty.timed_steps = 0.0
+
+
+def lowest_weights(dims: tuple[int, ...], cells: int) -> Reals:
+    """Return, for each d, a log g that leads to at most one visit per attempt with no source.
+
+    The walks with one gap weigh ⟨P⟩ ≤ 1 times as much as the closed ones, P being a permutation. So
+    this is −log of a bound on the number of gaps, and no such bound holds with bosons.
+    """
+    if 0 in dims or sum(dims) == len(dims):
+        return np.full(cells, -np.inf)
+    each = math.log(sum(dims) / len(dims) - 1)
+    return np.array([-math.log(math.comb(len(dims), d)) - d * each for d in range(cells)])
+
+
+@kernel
+def lift_weights(penalty: Penalty, lowest: Reals) -> None:
+    """Undo what a rare, long excursion has done to the tuning, or the seam might stay shut."""
+    for cell in range(1, len(lowest)):
+        floor = lowest[cell] + math.log(penalty.wanted[cell])
+        penalty.log_g[cell] = max(penalty.log_g[cell], floor)

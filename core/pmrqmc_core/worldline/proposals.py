@@ -8,9 +8,8 @@ the seam moving when a site has hundreds of permutations, as under long products
 from pmrqmc_core.jit import inline, kernel
 from pmrqmc_core.lookup import find
 from pmrqmc_core.rng import below, uniform
-from pmrqmc_core.worldline.chain import (
-    Chain,
-)
+from pmrqmc_core.worldline.chain import Chain
+from pmrqmc_core.worldline.families import fit_member, fitted_count
 from pmrqmc_core.worldline.gap import Seam
 from pmrqmc_core.worldline.kinks import PERIOD, wrapped
 from pmrqmc_core.worldline.legs import DEFECT
@@ -21,6 +20,8 @@ _ANY, _CLOSING, _HOMING = 0.05, 0.35, 0.3
 to where a source left it. The other proposals start from a listed site."""
 _BY_LINE = 0.7
 """The share of those removals that take the nearest kink on the site."""
+_FITTED = 0.8
+"""The share of the other proposals from a site whose shifts are then fitted to the gap."""
 _FARTHEST = 32
 """A move looks past at most this many legs for a kink of a given kind."""
 
@@ -96,7 +97,10 @@ def draw_op(chain: Chain, seam: Seam, above: bool, insert: bool) -> int:
     if by_line:
         return _by_line(chain, seam, site, above)
     movers = tables.mover_start[site + 1] - tables.mover_start[site]
-    return int(tables.mover[tables.mover_start[site] + below(rng, movers)]) if movers else -1
+    if not movers:
+        return -1
+    op = int(tables.mover[tables.mover_start[site] + below(rng, movers)])
+    return fit_member(chain, seam.families, op, seam.gap) if uniform(rng) < _FITTED else op
 
 
 @kernel
@@ -114,6 +118,7 @@ def op_probability(chain: Chain, seam: Seam, op: int, above: bool, removed_at: i
     if not sites:
         return (1 - by_line) / tables.permutations + by_line * nearest / len(chain.z)
     closing, homing = _shortcuts(seam)
+    touching *= 1 - _FITTED + _FITTED * fitted_count(chain, seam.families, op, seam.gap)
     rest = 1 - _ANY - _CLOSING * (closing >= 0) - _HOMING * (homing >= 0)
     direct = _ANY / tables.permutations + _CLOSING * (closing == op) + _HOMING * (homing == op)
     return direct + rest * ((1 - by_line) * touching + by_line * nearest) / sites

@@ -14,6 +14,7 @@ from pmrqmc_core.worldline.chain import MOVES, Chain, Pace
 from pmrqmc_core.worldline.channels import PER_ENTRY
 from pmrqmc_core.worldline.cluster import empty_forest
 from pmrqmc_core.worldline.control import Control, first_control
+from pmrqmc_core.worldline.families import build_families
 from pmrqmc_core.worldline.gap import Seam
 from pmrqmc_core.worldline.graphs import no_graphs
 from pmrqmc_core.worldline.grid import build_grid, lags
@@ -22,7 +23,7 @@ from pmrqmc_core.worldline.lines import empty_lines
 from pmrqmc_core.worldline.measure import Meter
 from pmrqmc_core.worldline.model import lock, model_of
 from pmrqmc_core.worldline.pairs import Ends, Pairs, build_ends
-from pmrqmc_core.worldline.penalty import Penalty, first_penalty
+from pmrqmc_core.worldline.penalty import Penalty, first_penalty, lowest_weights
 from pmrqmc_core.worldline.rates import Head
 from pmrqmc_core.worldline.response import Timeline
 from pmrqmc_core.worldline.schedule import first_tail, make_schedule, source_visits
@@ -89,6 +90,7 @@ class WorldlineSampler(Sampler):
         channels = model.channels(tables, int(state["levels"]), mix["worm_events"] > 0)
         degree = int(np.diff(channels.channel_start).max(initial=0))
         graphs = model.clusters.graphs if mix["clusters"] and model.clusters else no_graphs()
+        general = mix["kink_updates"] or mix["seam_worms"] or mix["source_worms"]
         observables, timed = len(plan.diagonals), 2 * (room + 1) * bool(plan.problem.response)
         return Sweep(
             chain=self._chain(state, tables, run),
@@ -109,7 +111,9 @@ class WorldlineSampler(Sampler):
             pairs=Pairs(ends=ends),
             seam=Seam(
                 penalty=Penalty.copied_from(state),
+                lowest=lowest_weights(plan.hamiltonian.dims, int(state["cell_start"][1])),
                 closers=closers,
+                families=model.families if general else build_families([]),
                 gap=np.zeros(sites, np.int32),
                 home=np.zeros(sites, np.int32),
                 open_sites=np.zeros(sites, np.int32),

@@ -19,15 +19,13 @@ from pmrqmc_core.worldline.chain import (
     learn_distance,
     running,
 )
-from pmrqmc_core.worldline.gap import Seam, change_gap, note_seam, seam_weight
+from pmrqmc_core.worldline.gap import Seam, change_gap, note_kink, note_seam, seam_weight
 from pmrqmc_core.worldline.grid import GRAIN
 from pmrqmc_core.worldline.kinks import PERIOD, random_time, unit, wrapped
 from pmrqmc_core.worldline.legs import DEFECT
 from pmrqmc_core.worldline.lines import insert_leg, locate, remove_leg
 from pmrqmc_core.worldline.local import insert_kink, remove_kink
-from pmrqmc_core.worldline.penalty import (
-    note_attempt,
-)
+from pmrqmc_core.worldline.penalty import note_attempt
 from pmrqmc_core.worldline.proposals import draw_op, nearest_kink, op_probability
 from pmrqmc_core.worldline.stretch import apply_stretch, kink_amplitude, propose_op, stretch_ratio
 
@@ -94,6 +92,7 @@ def seam_step(chain: Chain, seam: Seam) -> None:
         commit_kink(chain, seam, op, time, above, insert)
         chain.phase *= phase * unit(value if insert else value.conjugate())
         learn_distance(chain, op, length)
+        note_kink(chain, seam, op)
     else:
         change_gap(chain, seam, gain, 1)
 
@@ -101,7 +100,7 @@ def seam_step(chain: Chain, seam: Seam) -> None:
 @kernel
 def seam_worm(chain: Chain, seam: Seam) -> None:
     """Try to open the walk at a random time, and go on until it closes."""
-    seam.kind = seam.stay = seam.noted_key = 0
+    seam.kind = seam.stay = seam.noted_key = seam.parity = 0
     seam.time = random_time(chain.run.rng)
     seam.room_above = seam.room_below = PERIOD
     if chain.run.tuning:

@@ -1,21 +1,30 @@
 """A sweep: the moves that suit the model, in a fixed order, and then one measurement."""
 
+import math
+
 from pmrqmc_core.jit import Struct, entry, inline, kernel
 from pmrqmc_core.rng import below, uniform
 from pmrqmc_core.worldline.chain import CLUSTER, Chain, running, warmup_gain
+from pmrqmc_core.worldline.classical import classical_update
 from pmrqmc_core.worldline.cluster import Forest, bilinear_energy, cluster_update
 from pmrqmc_core.worldline.control import Control, apply_control
 from pmrqmc_core.worldline.directed import directed_worm
 from pmrqmc_core.worldline.gap import Seam, forget_gap
 from pmrqmc_core.worldline.kinks import flip_all_sites, random_time, walk_phase
 from pmrqmc_core.worldline.lines import load_lines, unload_lines
-from pmrqmc_core.worldline.local import classical_update, kink_update
+from pmrqmc_core.worldline.local import kink_update
 from pmrqmc_core.worldline.measure import Meter, mean_energy, measure_energy, measure_observables
 from pmrqmc_core.worldline.pairs import Pairs
+from pmrqmc_core.worldline.penalty import lift_weights
 from pmrqmc_core.worldline.rates import Head
 from pmrqmc_core.worldline.response import Timeline, measure_response
 from pmrqmc_core.worldline.seam import seam_worm
 from pmrqmc_core.worldline.sources import Excursion, Sources, source_worm
+
+_MANY_CYCLES = 0.015
+"""At this ``Pace.cycle_rate``, the sites get all of their seams."""
+_EVIDENCE = 300
+"""That rate is a mean over at least this many attempts, so a small model keeps its first seams."""
 
 
 class Mix(Struct):
@@ -75,6 +84,26 @@ def _open_walks(sweep: Sweep, size: float) -> None:
 
 
 @kernel
+def _seam_worms(sweep: Sweep) -> None:
+    """Pairs cost a fraction of a seam, so there are fewer seams where they seldom yield cycles.
+
+    A cycle may also be rare because it is hard to make. So the kinks keep all of their seams.
+    """
+    chain, pace, sites = sweep.chain, sweep.chain.pace, len(sweep.chain.z)
+    need = min(max(math.sqrt(pace.cycle_rate / _MANY_CYCLES), 0.1), 1.0)
+    crowd = pace.kinks + need * min(sites, 6 + sites / 12)
+    attempts, cycles = sweep.mix.seam_worms * crowd, 0
+    for _ in range(_count(chain, attempts)):
+        if running(chain):
+            seam_worm(chain, sweep.seam)
+            cycles += sweep.seam.parity != 0
+    if chain.run.tuning:
+        lift_weights(sweep.seam.penalty, sweep.seam.lowest)
+        gain = min(warmup_gain(chain), attempts / _EVIDENCE)
+        pace.cycle_rate += gain * (cycles / attempts - pace.cycle_rate)
+
+
+@kernel
 def _update_lines(sweep: Sweep) -> None:
     chain, mix, rng = sweep.chain, sweep.mix, sweep.chain.run.rng
     sites, size = len(chain.z), len(chain.z) + chain.pace.kinks
@@ -90,12 +119,9 @@ def _update_lines(sweep: Sweep) -> None:
             classical_update(chain, below(rng, sites))
     for _ in range(_count(chain, mix.kink_updates * size)):
         if running(chain):
-            kink_update(chain)
-    # Where kinks are few, pairs make most of them, and at a fraction of a seam's cost.
-    crowd = chain.pace.kinks + min(sites, 6 + sites / 12)
-    for _ in range(_count(chain, mix.seam_worms * crowd)):
-        if running(chain):
-            seam_worm(chain, sweep.seam)
+            kink_update(chain, sweep.seam.families)
+    if mix.seam_worms:
+        _seam_worms(sweep)
     if running(chain):
         unload_lines(chain.lines, chain.legs, chain.kinks)
     elif chain.abandoned:
