@@ -7,6 +7,7 @@ import qutip as qt
 
 import pmrqmc_plugin as pmr
 from fixtures import make
+from pmrqmc_core.chains import archive
 from pmrqmc_core.chains.archive import FORMAT_VERSION, read_archive
 
 VERSIONS = range(1, FORMAT_VERSION + 1)
@@ -26,6 +27,7 @@ def test_old_results_load(version):
     check(pmr.load(make.FOLDER / f"result-{version}.h5"), "walk", 0.05)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("run", make.RUNS)
 def test_old_checkpoints_resume(tmp_path, run, version):
@@ -38,3 +40,21 @@ def test_old_checkpoints_resume(tmp_path, run, version):
     assert after.stats["warm-up sweeps"] == 4 * stored["warmup"][0]
     assert after.stats["sweeps"] > before.stats["sweeps"]
     check(after, run, tolerance)
+
+
+def test_a_biased_control_variate_of_version_1_is_dropped_and_always_reported(
+    tmp_path, monkeypatch
+):
+    path = tmp_path / "run.h5"
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "FORMAT_VERSION", 1)
+        patch.setattr(archive, "migrate", lambda *_: None)
+        tree = read_archive(make.FOLDER / "checkpoint-worldline-1.h5", "checkpoint")
+        state = tree["temperatures"]["0"]["chains"]["0"]["state"]
+        state["variance"][1], state["multiple"][1] = 1e-16, 1e6
+        archive.write_archive(path, "checkpoint", tree)
+    for tolerance in (0.01, 0.005):
+        with pytest.warns(RuntimeWarning, match="could be biased"):
+            result = make.solve("worldline", path, tolerance)
+        check(result, "worldline", tolerance)
+    assert result.energy.stderr < 0.01

@@ -263,6 +263,18 @@ def test_the_surprises_of_the_cluster_move_have_mean_zero(name):
     assert errors.max() < 0.03
 
 
+@pytest.mark.parametrize("coupling", [0, 1e-9])
+def test_a_count_that_never_comes_up_is_no_control_variate(coupling):
+    def model(s):
+        x, y, z = ([s.s(i, qt.jmat(j, a)) for i, j in enumerate([0.5, 1, 2])] for a in "xyz")
+        H = 0.3 * z[0] + 0.46 * z[1] + 0.2 * z[2] + 0.3 * x[2]
+        return H - coupling * sum(a[i] * a[i + 1] for a in (x, y, z) for i in range(2))
+
+    energy = pmr.thermal_solve(model(Lazy()), 4, **RUN).energy
+    matrix = model(Dense(spins=[2, 3, 5]))
+    assert_agrees(energy, exact_expect([matrix], matrix, 4)[0], 3e-4)
+
+
 @pytest.mark.parametrize(
     ("size", "far", "method"), [(4, 3, "walk"), (12, 3, "worldline"), (4, 0, "worldline")]
 )

@@ -29,6 +29,7 @@ class Checkpoint:
     def __init__(self, path: Path, identity: dict[str, Any]) -> None:
         self.path, self.identity = path, identity
         self.resumed: list[Ensemble] | None = None
+        self._caveat = ""
         self._saved: Sequence[Ensemble] = ()
         self._started = self._due = time.monotonic()
         self._signals: list[int] = []
@@ -48,7 +49,9 @@ class Checkpoint:
                     f"checkpoint {self.path} is from another model or run: it was written with a "
                     f"different {name}. {_MEND}"
                 )
-        self.identity = stored
+        self.identity, self._caveat = stored, tree["caveat"]
+        if self._caveat:
+            warnings.warn(f"checkpoint {self.path} {self._caveat}", RuntimeWarning, stacklevel=2)
         self._saved = self.resumed = [_ensemble(part) for part in in_order(tree["temperatures"])]
 
     def save(self, ensembles: Sequence[Ensemble]) -> None:
@@ -57,7 +60,7 @@ class Checkpoint:
         before = time.monotonic()
         temperatures = {str(k): _tree(ensemble) for k, ensemble in enumerate(ensembles)}
         tree = {"identity": json.dumps(self.identity), "temperatures": temperatures}
-        write_archive(self.path, _KIND, tree)
+        write_archive(self.path, _KIND, tree | {"caveat": self._caveat})
         self._saved, now = ensembles, time.monotonic()
         gap = min(max((now - self._started) / 8, _SHORTEST_GAP), _LONGEST_GAP)
         self._due = now + max(gap, _GAP_OVER_WRITING * (now - before))

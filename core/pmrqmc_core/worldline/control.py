@@ -17,7 +17,9 @@ CUTS, JOINS, KINKS, FIELD, SURPRISES = range(5)
 _MEMORY = 0.75
 """The response is summed over later sweeps with these fading weights."""
 _FEWEST_EVENTS = 20.0
-"""A surprise that is seldom nonzero has no trustworthy multiple."""
+"""A surprise that is seldom nonzero has no trustworthy multiple. An event counts as at least 1 in
+size. Otherwise a count that was always 0 would pass, its tiny expectation would get a huge
+multiple, and the energy would be biased until the count came up."""
 
 
 class Control(Struct):
@@ -45,7 +47,8 @@ def _learn(control: Control, chain: Chain, surprise: Reals, energy: float) -> No
         control.covariance[k] += gain * (response - control.covariance[k])
         control.variance[k] += gain * (surprise[k] ** 2 - control.variance[k])
         control.fourth[k] += gain * (surprise[k] ** 4 - control.fourth[k])
-        steady = control.variance[k] ** 2 > _FEWEST_EVENTS * gain * control.fourth[k]
+        event = max(control.fourth[k], control.variance[k])
+        steady = control.variance[k] ** 2 > _FEWEST_EVENTS * gain * event
         control.multiple[k] = control.covariance[k] / control.variance[k] if steady else 0.0
 
 
