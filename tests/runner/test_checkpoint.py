@@ -190,14 +190,14 @@ KILLED = """
     run()
     start = time.monotonic()
     unbroken = run()
-    seconds, kills, sizes = time.monotonic() - start, 0, set()
+    window, kills, sizes = 0.1 + (time.monotonic() - start) / 4, 0, set()
     checkpoint._SHORTEST_GAP, checkpoint._GAP_OVER_WRITING = 0, 1
     import h5py
     while kills < 20:
         if not (child := os.fork()):
             run(checkpoint=path)
             os._exit(0)
-        time.sleep(random.uniform(0.02, 0.1 + seconds / 4))
+        time.sleep(random.uniform(0.02, window))
         os.kill(child, signal.SIGKILL)
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         assert code in (0, -signal.SIGKILL)
@@ -205,7 +205,9 @@ KILLED = """
             assert run(checkpoint=path) == unbroken
             os.remove(path)
         kills += bool(code)
-        sizes.add(os.path.exists(path) and os.path.getsize(path))
+        size = os.path.exists(path) and os.path.getsize(path)
+        window *= 1.3 if code and size in sizes else 0.8  # it must outlast the set-up
+        sizes.add(size)
     print(json.dumps([unbroken, run(checkpoint=path), len(sizes)]))
 """
 
@@ -215,7 +217,7 @@ KILLED = """
 def test_a_run_killed_at_twenty_moments_ends_like_an_unbroken_one(path, method):
     unbroken, resumed, versions = json.loads(output(python(KILLED, path, method)))
     assert resumed == unbroken
-    assert versions >= 3
+    assert versions >= 4
     assert os.listdir(path.parent) == [path.name]
 
 
