@@ -20,6 +20,7 @@ from models import (
     product,
     random_model,
 )
+from pmrqmc_core.chains.archive import read_archive
 from pmrqmc_core.choose import make_sampler
 from pmrqmc_core.layout import ENERGY
 from pmrqmc_core.plan import make_plan
@@ -166,6 +167,17 @@ def unequal_charges(s):
 )
 def test_sectors(model, dense):
     agree(model, dense, 2.0, 0.01)
+
+
+def test_every_chain_freezes_a_chemical_potential_that_cancels_the_field(tmp_path):
+    """By symmetry, nothing else keeps the worm from drifting at M = 0."""
+    s, beta, path = Lazy(), 4.0, tmp_path / "run.h5"
+    M = sum(s.s(i, qt.jmat(1, "z")) for i in range(16))
+    H = heisenberg(s, 1, grid(4, 4, periodic=True)) + 20 * M
+    pmr.thermal_solve(H, beta, sector=[(M, 0)], checkpoint=path, **RUN)
+    chains = read_archive(path, "checkpoint")["temperatures"]["0"]["chains"].values()
+    potentials = np.array([chain["state"]["potentials"] for chain in chains])
+    assert beta * np.abs(potentials - 20).max() < 0.4
 
 
 @pytest.mark.parametrize("method", ["worldline", "walk"])

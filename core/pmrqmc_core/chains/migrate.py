@@ -17,7 +17,7 @@ def migrate(tree: dict[str, Any], kind: str, version: int) -> None:
 
 
 def _to_version_2(tree: dict[str, Any]) -> None:
-    """A worldline chain also counts segment moves, and has a rate that 1 leaves without effect.
+    """A worldline chain counts segment moves, and has new tuning that starts without effect.
 
     Version 1 could fit a control variate to a count that never came up, whose variance is only its
     squared expectation. That fit is dropped, and a caveat stays with the bins that it went into.
@@ -32,6 +32,7 @@ def _to_version_2(tree: dict[str, Any]) -> None:
             for counter in ("tried", "accepted"):
                 state[counter] = np.append(state[counter], 0)
             state["cycle_rate"] = np.array(1.0)
+            state["mean_potentials"] = state["potentials"].copy()
             unseen = np.sqrt(state["variance"]) * (state["sweeps"] + 3) < 20
             if state["multiple"][unseen].any() and not tuning:
                 tree["caveat"] = _BIASED

@@ -53,6 +53,9 @@ class Pace(Struct):
     """The share of seam worms that make or undo a cycle, which pairs cannot do."""
     potentials: Reals
     """A chemical potential for each charge of the sector, which only steers the directed worm."""
+    mean_potentials: Reals
+    """Their running mean, which replaces them after the warm-up. One long worm can push the
+    latest values off by several 1/β, and the worm would then seldom be in the sector."""
     stiffness: float = 2.0
     """How strongly the directed worm is held in the sector."""
     nudges: int = 0

@@ -58,7 +58,8 @@ class WorldlineSampler(Sampler):
         ]
         widths = [len(part.shifts) for part in form.permutations]
         penalty = first_penalty(form.dims, widths, kinds, len(schedule.places))
-        pace = Pace(potentials=np.zeros(len(plan.sector.charges) if plan.sector else 0))
+        charges = len(plan.sector.charges) if plan.sector else 0
+        pace = Pace(potentials=np.zeros(charges), mean_potentials=np.zeros(charges))
         own = {"visits": visits, "times": np.zeros(0, np.int64)}
         tuning = penalty.arrays() | pace.arrays() | first_control().arrays()
         return own | tuning | {"room": np.array(256 + 2 * len(form.dims))}
@@ -155,13 +156,14 @@ class WorldlineSampler(Sampler):
         track_phase = not tables.sign_free and bool(self.schedule.paired or self.schedule.sources)
         # The directed worm reads one shift beyond any state that a boson takes.
         margin = np.abs(tables.shift[tables.dims[tables.shift_site] == 0]).max(initial=0)
+        frozen = {} if run.tuning else {"potentials": state["mean_potentials"]}
         return Chain(
             run=run,
             tables=tables,
             legs=model_of(self.plan).legs(track_phase),
             kinks=kinks,
             lines=empty_lines(sites, room),
-            pace=Pace.copied_from(state),
+            pace=Pace.copied_from(state | frozen),
             ceiling=tables.levels - margin * (tables.dims == 0),
             moved=np.zeros(sites, np.int32),
             delta=np.zeros(sites, np.int32),

@@ -90,5 +90,7 @@ def steer(chain: Chain, head: Head, ticks: int) -> None:
         if channels.charge_unit[k] and abs(head.area[k]) > 1e-12 * channels.charge_unit[k]:
             nudge = gain * channels.energy_scale / channels.charge_unit[k]
             pace.potentials[k] -= math.copysign(nudge, head.area[k])
+        offset = pace.potentials[k] - pace.mean_potentials[k]
+        pace.mean_potentials[k] += 3 * offset / (pace.nudges + 2)
     outside = 0.0 if in_sector(chain, head) else 1.0
     pace.stiffness = max(pace.stiffness + 4 * gain * (outside - _OUTSIDE), 0.0)
