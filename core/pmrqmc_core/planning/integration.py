@@ -1,5 +1,6 @@
 """Integrate the harmonic modes out of a problem, and the environments with them."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -199,10 +200,11 @@ def _moments(
                 if removal.touches(term):
                     letters = [x for x in letters_of(term) if x[0] in removal.modes]
                     factor = removal.term(with_signs(term, string))
-                    scalar = None if factor.sites else factor.blocks[0].table.item()
-                    own += wick.expand(
-                        k, letters, 1 if scalar is None else scalar, None if scalar else factor
-                    )
+                    if factor.sites:
+                        own += wick.expand(k, letters, 1, factor)
+                    else:
+                        scalar = math.prod(block.table.item() for block in factor.blocks)
+                        own += wick.expand(k, letters, scalar, None)
                     touched += [k] * (k not in touched[-1:])
             varies = rest.diagonal or rest.permutations or any(m.term or m.means for m in own)
             (sampled if varies else constant).extend(own)

@@ -36,15 +36,16 @@ def _conjugate(term: Term) -> Term:
 
 
 def _joined(blocks: tuple[Block, ...], dims: tuple[int, ...]) -> list[Block] | None:
-    """Multiply out the blocks that share sites."""
+    """Multiply out the blocks that share sites, and the plain numbers, which have none."""
     apart: list[Block] = []
     for block in blocks:
         own = set(block.sites)
-        meeting = [block, *(other for other in apart if own.intersection(other.sites))]
+        meets = [bool(own.intersection(x.sites)) or not (own or x.sites) for x in apart]
+        meeting = [block, *(other for other, met in zip(apart, meets, strict=True) if met)]
         sites = sorted({site for each in meeting for site in each.sites})
         if math.prod(dims[site] for site in sites) > _MOST_ENTRIES:
             return None
-        apart = [other for other in apart if own.isdisjoint(other.sites)]
+        apart = [other for other, met in zip(apart, meets, strict=True) if not met]
         apart.append(Block(tuple(sites), tabulate([Term(tuple(meeting))], sites, dims)))
     return apart
 

@@ -129,7 +129,7 @@ def _update_patch(chain: Chain, own: Reflector, patch: int) -> None:
 
 @Routine
 def reflect_lines(chain: Chain, own: Reflector) -> None:
-    if chain.run.held:
+    if chain.run.held or chain.glue.count:  # A glued line runs on into another replica.
         return
     kinks = chain.kinks
     _weigh_checks(chain, own)

@@ -157,7 +157,7 @@ def _head_weights(structure: Structure, levels: int) -> list[Reals]:
 def _charge_drops(plan: Plan, slots: _Slots, levels: int) -> Reals:
     """Return a row of `_drops` for each charge of the sector."""
     charges = plan.sector.charges if plan.sector else ()
-    return np.array([_drops(_linear_terms(q), slots, plan.hamiltonian, levels) for q in charges])
+    return np.array([_drops(linear_terms(q), slots, plan.hamiltonian, levels) for q in charges])
 
 
 def _share_tables(
@@ -230,7 +230,7 @@ def _energy_terms(form: Form) -> tuple[dict[int, list[Term]], _Pairs, list[list[
     return onsite, pairs, wide
 
 
-def _linear_terms(charge: Form) -> dict[int, list[Term]]:
+def linear_terms(charge: Form) -> dict[int, list[Term]]:
     """Return a charge's terms by site, or none if it is no sum of one-site terms."""
     onsite, pairs, wide = _energy_terms(charge)
     return {} if pairs or any(wide) else onsite

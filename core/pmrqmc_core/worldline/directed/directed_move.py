@@ -12,6 +12,7 @@ from pmrqmc_core.worldline.directed.channels import (
     PER_ENTRY,
     Channels,
     build_channels,
+    linear_terms,
 )
 from pmrqmc_core.worldline.directed.clock import Clock, clock_rates, run_clock
 from pmrqmc_core.worldline.directed.conversion import Converter, build_forks, convert
@@ -77,8 +78,11 @@ class DirectedWorm(Move):
         reached = len(self.reached)
         if not reached:
             return Coverage()
+        # A worm keeps only linear charges, and glued replicas need not share the others.
+        charges = self.plan.sector.charges if self.plan.sector else ()
+        stays = not self.plan.problem.replicas or all(linear_terms(q) for q in charges)
         return Coverage(
-            cycles=structure.regular,
+            cycles=structure.regular and stays,
             states=structure.regular and all(structure.weights) and not self.plan.sector,
             share=reached / len(self.plan.hamiltonian.permutations),
         )
