@@ -4,7 +4,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from pmrqmc_adapters import Operator, as_operator, is_operator
-from pmrqmc_adapters.environments import check_environment, confined, density_of
+from pmrqmc_adapters.environments import (
+    as_environment,
+    check_environment,
+    confined,
+    coupling_of,
+    density_of,
+)
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.modes.continuum import Spectrum, discretised
 from pmrqmc_core.planning.problem import Environment
@@ -21,14 +27,16 @@ class GivenBath(NamedTuple):
 def read_baths(pairs: Sequence[Any]) -> list[GivenBath]:
     if len(pairs) == 2 and not isinstance(pairs[0], tuple | list) and _has_operator(pairs):
         pairs = [pairs]
+    pairs = [x if (q := coupling_of(x)) is None else (x, q) for x in pairs]
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise TypeError(
-            "baths must be a list of (environment, operator) pairs, such as "
+            "baths must be a list of Bath objects or of (environment, operator) pairs, such as "
             "[(qutip.DrudeLorentzEnvironment(T, lam, gamma), qutip.sigmaz())]."
         )
     baths = []
     for k, (environment, coupling) in enumerate(pairs):
         if not isinstance(environment, Spectrum):
+            environment = as_environment(environment)
             check_environment(environment, f"the environment in baths[{k}]")
         baths.append(GivenBath(environment, as_operator(coupling, f"the operator in baths[{k}]")))
     return baths

@@ -9,11 +9,12 @@ import numpy as np
 from pmrqmc_adapters import Operator, term_count, to_terms
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.planning.joint import Joint
-from pmrqmc_core.planning.problem import EnergySquared, Problem, Response
+from pmrqmc_core.planning.problem import EnergySquared, Environment, Problem, Response
 from pmrqmc_core.pmr.compare import is_hermitian
 from pmrqmc_core.pmr.form import Form
 from pmrqmc_core.pmr.merge import to_form
 from pmrqmc_core.pmr.terms import Terms
+from pmrqmc_core.sectors.conservation import violation
 from pmrqmc_core.shifts.frozen import averages_to_zero
 from pmrqmc_plugin._baths import environments_of
 from pmrqmc_plugin._collector import collector_paused
@@ -74,8 +75,21 @@ def make_model(
                 wanted[k] = EnergySquared()
     sector = tuple((forms[id(charge)], value) for charge, value in settings.sector)
     environments = environments_of(settings.baths, [forms[id(x)] for x in couplings], betas)
+    _check_baths_keep(sector, environments)
     problem = Problem(form, tuple(wanted), response, sector, settings.weights, environments)
     return Model(replace(problem, joint=joint), space.labels)
+
+
+def _check_baths_keep(
+    sector: Sequence[tuple[Form, float]], environments: Sequence[Environment]
+) -> None:
+    for k, (charge, _) in enumerate(sector):
+        for j, environment in enumerate(environments):
+            if not charge.permutations and violation(environment.coupling, charge):
+                raise ValueError(
+                    f"the operator of sector[{k}] is not conserved: the operator in baths[{j}] "
+                    "changes it. Fix only quantities that commute with H and with every coupling."
+                )
 
 
 def _may_be_square(operator: Operator, own: Form, hamiltonian: Operator, form: Form) -> bool:

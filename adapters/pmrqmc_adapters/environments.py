@@ -1,5 +1,6 @@
 """QuTiP's bosonic environments as functions J(ω) that can be read at any ω > 0."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,49 @@ def density_of(environment: Any) -> Density:
     def density(omega: Reals) -> Reals:
         return _read(environment, omega)
 
+    if isinstance(environment, qutip.ExponentialBosonicEnvironment):
+        return _from_exponents(environment.exponents)
     if getattr(environment, "tMax", None):
         return _transformed(density, environment.tMax)
     for member in getattr(environment, "__dict__", {}).values():
         if isinstance(member, CubicSpline):
-            return confined(density, max(member.x[0], 0.0), member.x[-1])
+            grid = member.x  # QuTiP takes J(0) to be 0, whatever the table says.
+            steps_up = grid[0] == 0 and member(0.0) > 0
+            return confined(density, grid[1] if steps_up else max(grid[0], 0.0), grid[-1])
     return density
+
+
+def _from_exponents(exponents: Sequence[Any]) -> Density:
+    """Return (S(ω) − S(−ω))/2 for C(t) = Σ c exp(−vt), in a form with no cancellation at small ω.
+
+    QuTiP's own J of such a series assumes detailed balance, which a truncated series lacks.
+    """
+    c, v = np.array([(x.coefficient, x.exponent) for x in exponents], complex).reshape(-1, 2).T
+
+    def density(omega: Reals) -> Reals:
+        return np.asarray(-2 * omega * (c / (v**2 + omega[:, None] ** 2)).imag.sum(axis=1))
+
+    return density
+
+
+def coupling_of(bath: object) -> qutip.Qobj | None:
+    """Return the operator that a bath of QuTiP's HEOM solver carries, or None for anything else."""
+    couplings = [getattr(x, "Q", None) for x in getattr(bath, "exponents", ())]
+    if not couplings or any(q is None for q in couplings):
+        return None
+    if any(q != couplings[0] for q in couplings):
+        raise ValueError("a Bath has exponents with different operators Q. Give one Bath for each.")
+    return couplings[0]
+
+
+def as_environment(x: Any) -> Any:
+    """A plain ``Bath`` is a list of exponents and no environment."""
+    exponents = getattr(x, "exponents", None)
+    if not exponents or isinstance(x, qutip.BosonicEnvironment | qutip.FermionicEnvironment):
+        return x
+    if any(exponent.fermionic for exponent in exponents):
+        return qutip.ExponentialFermionicEnvironment(exponents=exponents)
+    return qutip.ExponentialBosonicEnvironment(exponents=exponents, combine=False)
 
 
 def confined(density: Density, first: float, last: float) -> Density:

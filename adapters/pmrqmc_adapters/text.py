@@ -35,6 +35,11 @@ _PLAIN = {
 """Minus signs of all kinds, and invisible marks to drop."""
 _REAL = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?"
 _COEFFICIENT = re.compile(rf"([+-]?{_REAL})(?:([+-]{_REAL})[ij]?|([ij]))?")
+_SPREADSHEET_ERROR = re.compile(
+    r"^(?:(?!//)[^#%!])*?(?<!\S)"
+    r"(#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|ERROR!))(?!\S)"
+)
+"""It starts like a comment, and would take the rest of the line with it."""
 
 
 class _Line(NamedTuple):
@@ -97,6 +102,12 @@ def _decode(content: bytes) -> str:
 
 def _lines(text: str) -> Iterator[_Line]:
     for number, line in enumerate(re.split("\r\r?\n|[\r\n\x85\u2028\u2029]", text), 1):
+        if error := _SPREADSHEET_ERROR.search(line):
+            raise _LineError(
+                number,
+                f"{error[1]} is a spreadsheet's error, where a number should be. Mend that cell, "
+                "or put a space after the # to make it a comment.",
+            )
         content = re.split(r"#|//|(?<!\S)[%!]", line, maxsplit=1)[0]
         if "\ufffd" in content or "\0" in content:
             raise _LineError(number, "it has bytes that are not text. Save the file as UTF-8.")
@@ -113,6 +124,12 @@ def _coefficient(word: str, number: int) -> complex:
             mend = "Use a decimal point, and separate the fields with spaces or tabs."
         raise _LineError(number, f"the coefficient {word[:40]!r} is not a finite number. {mend}")
     first, second, only_imaginary = match.groups()
+    if bare != word and not (second or only_imaginary or first[0] in "+-"):
+        raise _LineError(
+            number,
+            f"the coefficient {word[:40]!r} is ambiguous, as spreadsheets write negative numbers "
+            f"in brackets. Write {bare[:40]} or -{bare[:40]}.",
+        )
     value = (
         complex(0, float(first)) if only_imaginary else complex(float(first), float(second or 0))
     )
@@ -129,8 +146,10 @@ def _factors(line: _Line, format: str) -> list[_Factor]:
         field = fields[k % len(fields)]
         if field != "letter":
             values.append(_whole(word, field, line.number))
-        elif word in _AXES or (word == _IDENTITY and format == _HIGH):
-            axes.append(_AXES.get(word, _IDENTITY))
+            continue
+        letter = word if word.isalpha() else str(_as_whole(word))
+        if letter in _AXES or (letter == _IDENTITY and format == _HIGH):
+            axes.append(_AXES.get(letter, _IDENTITY))
         else:
             digits = "0, 1, 2 or 3" if format == _HIGH else "1, 2 or 3"
             raise _LineError(line.number, f"the letter {word[:40]!r} is not X, Y, Z, {digits}")
@@ -149,10 +168,18 @@ def _factors(line: _Line, format: str) -> list[_Factor]:
 def _whole(word: str, field: str, number: int) -> int:
     least = {"particle": 1, "power": 0, "2s+1": 2}[field]
     most = 10**12 if field == "particle" else _MAX_DIMENSION
-    if not re.fullmatch("[0-9]{1,12}", word) or not least <= int(word) <= most:
+    value = _as_whole(word)
+    if value is None or not least <= value <= most:
         span = "counting from 1" if field == "particle" else f"from {least} to {most}"
         raise _LineError(number, f"the {field} {word[:40]!r} is not a whole number {span}")
-    return int(word)
+    return value
+
+
+def _as_whole(word: str) -> int | None:
+    """``numpy.savetxt`` writes 1 as 1.000000000000000000e+00."""
+    if len(word) > 40 or not re.fullmatch(_REAL, word.lower()):
+        return None
+    return int(float(word)) if float(word).is_integer() else None
 
 
 def _fitting(line: _Line) -> list[str]:

@@ -250,7 +250,10 @@ def _fixed_by_sector(terms: tuple[Term, ...], sector: Sector | None, form: Form)
         return None
     basis = [Permutation((), charge.diagonal) for charge in sector.charges]
     found = combination(Permutation((), terms), basis, form.dims, constant=True)
-    return None if found is None else complex(np.round(found @ [*sector.targets, 1], 10))
+    if found is None:
+        return None
+    unit = 2.0 ** math.frexp(max(term._replace(ladders=()).bound() for term in terms))[1]
+    return complex(np.round(found @ [*sector.targets, 1] / unit, 12) * unit)
 
 
 def _response_parts(a: Form, b: Form, reach: Reach) -> tuple[list[Permutation], list[Permutation]]:

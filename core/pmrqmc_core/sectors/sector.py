@@ -61,9 +61,10 @@ def open_direction(sector: Sector) -> dict[int, float]:
     slopes = {key: slope for key, slope in slopes.items() if key[1] not in fixed}
     if min(slopes.values(), default=1) > 0:
         return {}
-    matrix = sparse.csc_matrix(
-        (list(slopes.values()), np.array(list(slopes)).T), (len(sector.charges), len(dims))
-    )
+    rows, columns = np.array(list(slopes)).T
+    values, units = np.array(list(slopes.values())), np.zeros(len(sector.charges))
+    np.maximum.at(units, rows, np.abs(values))  # The solver's tolerances are absolute.
+    matrix = sparse.csc_matrix((values / units[rows], (rows, columns)), (len(units), len(dims)))
     modes = sorted({site for _, site in slopes})
     result = optimize.linprog(
         -np.ones(len(modes)), A_eq=matrix[:, modes], b_eq=np.zeros(matrix.shape[0]), bounds=(0, 1)
