@@ -1,0 +1,52 @@
+"""Run one case, and compare it with dense matrices."""
+
+import re
+import traceback
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+import pmrqmc_plugin as pmr
+from differential.drawing import draw_case
+from differential.quantities import QUANTITIES
+
+MOST_SIGMAS = 5
+_SHORT_RUN = {"target_tol": 1e100, "timeout": 1.0, "num_cpus": 1}
+"""A run ends as soon as it trusts its error bars, which is when they are the most at risk."""
+_REFUSALS = re.compile("NOTHING YET")
+"""The documented limits that depend on the numbers that were drawn."""
+
+
+class Verdict(NamedTuple):
+    outcome: str
+    """One of right, warned, refused, wrong and crashed."""
+    detail: str = ""
+    sigmas: float = 0.0
+    error: float = np.inf
+    """The largest error bar, over the quantity's natural size."""
+
+
+def judge(features, seed, **settings):
+    case, quantity = draw_case(features, seed), QUANTITIES[features.quantity]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("error")
+        for category in (pmr.ConvergenceWarning, pmr.SignProblemWarning):
+            warnings.simplefilter("always", category)
+        try:
+            found = quantity.ask(case, case.lazy, **case.settings | _SHORT_RUN | settings)
+        except Exception as error:
+            if isinstance(error, ValueError) and _REFUSALS.search(str(error)):
+                return Verdict("refused", str(error))
+            return Verdict("crashed", traceback.format_exc(limit=-3))
+    if caught:
+        return Verdict("warned", str(caught[0].message))
+    exact = np.ravel([quantity.exact(case, case.dense, case.thermal, b) for b in np.ravel(case.beta)])
+    value, stderr = np.ravel(getattr(found, "value", found)), np.ravel(found.stderr)
+    scale = quantity.scale(case)
+    allowed = stderr + (case.accuracy * scale + max(case.accuracy**2, 1e-13) * np.abs(exact)) / MOST_SIGMAS
+    sigmas = np.nan_to_num(np.abs(value - exact) / allowed, nan=np.inf)
+    worst = sigmas.argmax()
+    detail = f"entry {worst} is {value[worst]:.8g} ± {stderr[worst]:.2g}, not {exact[worst]:.8g}"
+    outcome = "right" if sigmas[worst] <= MOST_SIGMAS else "wrong"
+    return Verdict(outcome, detail, float(sigmas[worst]), float(stderr.max() / scale))
