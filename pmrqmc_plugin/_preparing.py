@@ -90,7 +90,7 @@ def prepare(
             "integrated": rewriting.modes,
             "squared": rewriting.squared,
         }
-    return Prepared(samplers, _knowns(rewriting, betas), rewriting, _diagonal(problem), searched)
+    return Prepared(samplers, knowns_of(rewriting, betas), rewriting, _diagonal(problem), searched)
 
 
 def make_samplers(
@@ -233,6 +233,6 @@ def _squares(given: Problem, basis: Basis, plan: Plan, which: Iterable[int]) -> 
     return {k: x for k, x in squares.items() if len(x.permutations) <= _MOST_HIDDEN_PARTS}
 
 
-def _knowns(rewriting: Rewriting, betas: list[float]) -> list[Known]:
+def knowns_of(rewriting: Rewriting, betas: list[float]) -> list[Known]:
     knowns, exact = known_before_sampling(rewriting.plan, betas), rewriting.exact
     return [known.plus(*exact(known.beta)) for known in knowns] if exact else knowns

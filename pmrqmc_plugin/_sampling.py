@@ -11,6 +11,7 @@ import numpy as np
 from pmrqmc_core.chains.budget import bins_per_chain
 from pmrqmc_core.chains.checkpoint import Checkpoint
 from pmrqmc_core.chains.clock import Clock
+from pmrqmc_core.chains.energy_origin import energy_origin
 from pmrqmc_core.chains.ensemble import Ensemble
 from pmrqmc_core.chains.remote import Remote, worker_count
 from pmrqmc_core.chains.runner import Finished, Runner
@@ -26,7 +27,7 @@ from pmrqmc_core.statistics.quantities import Known
 from pmrqmc_core.statistics.report import Request
 from pmrqmc_core.storage.fingerprint import fingerprints
 from pmrqmc_plugin._model import Model
-from pmrqmc_plugin._preparing import Prepared, prepare
+from pmrqmc_plugin._preparing import Prepared, knowns_of, prepare
 from pmrqmc_plugin._progress import progress_bar
 from pmrqmc_plugin._settings import Settings
 from pmrqmc_plugin._values import Scatter, sampled
@@ -89,10 +90,27 @@ def sample(
     flat = betas.ravel().tolist()
     call = identify(model.problem, flat, settings, clock)
     prepared = prepare(model, flat, settings, call.checkpoint, with_variances=with_energy)
+    if with_energy:
+        prepared = _about_origin(prepared, flat, call)
     samplers, knowns, plan = prepared.samplers, prepared.knowns, prepared.rewriting.plan
     requests = [Request.of(plan, known, wanted(known), with_energy) for known in knowns]
     runs = zip(samplers, knowns, run_chains(samplers, requests, call, rules), strict=True)
     return [Sampled(*each, call.seeds, prepared) for each in runs]
+
+
+def _about_origin(prepared: Prepared, betas: list[float], call: Call) -> Prepared:
+    """A checkpoint that does not name the origin of its energies has it at 0."""
+    coldest = prepared.samplers[int(np.argmax(betas))]
+    resumed = call.checkpoint and call.checkpoint.resumed
+    origin = call.remembered(
+        "energy origin", lambda: 0.0 if resumed else energy_origin(coldest, call.trial().seeds)
+    )
+    if not origin:
+        return prepared
+    rewriting = prepared.rewriting._replace(plan=prepared.rewriting.plan.about(origin))
+    samplers = [type(each)(rewriting.plan, each.beta) for each in prepared.samplers]
+    knowns = knowns_of(rewriting, betas)
+    return prepared._replace(samplers=samplers, knowns=knowns, rewriting=rewriting)
 
 
 def run_chains(

@@ -103,7 +103,9 @@ def _draw_sites(features, rng):
         levels = {"c": 2, "b": cutoff or _UNCUT_LEVELS, "s": spin}[kind]
         if sites and levels > room:
             kind, levels = "c" if kinds == "c" else "s", 2
-        if levels <= room or not sites:
+        if features.bath and k == 1 and sites[0].uncut:
+            kind, levels = "s", 2  # A bath needs a finite site to couple to.
+        if levels <= room or k < 2:
             room /= levels
             index = sum(site.kind == kind for site in sites)
             sites.append(_Site(kind, index, levels, kind == "b" and not cutoff))
@@ -177,7 +179,9 @@ class _Writer:
         hermitian = size * plus_hc(a) + shift
         a = (0.6 + 0.8j) * a if f.observable == "not Hermitian" else hermitian
         b = a.dag() if rng.random() < 0.6 else size * self._term(1, conserving=False)
-        coupling = self._diagonal(1, turned=f.basis == "auto" and f.quantity != "stiffness")
+        finite = [site for site in sites if not site.uncut]
+        turned = f.basis == "auto" and f.quantity not in ("stiffness", "snapshots")
+        coupling = self._centred(finite[-1], turned) if finite else None
         position = sum(k * self._number(site) for k, site in enumerate(sites))
         diagonal = size * diagonal + shift
         return Written(unit * H, self._sector(), coupling, a, b, hermitian, diagonal, position)

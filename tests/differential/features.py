@@ -52,14 +52,14 @@ CHOICES = Features(
     bath=(False, True),
     sector=("none", "linear", "nonlinear"),
     tempering=(None, True, False),
-    betas=(1, 3),
+    betas=(1, 2),
     observable=("plain", "scaled", "shifted", "not Hermitian"),
     scale=("unit", "all tiny", "all huge", "one tiny", "one huge"),
     basis=("auto", "given"),
     weights=("abs", "real"),
 )
-_RARE = {"mode": True, "bath": True, "basis": "given"}
-"""These switch many moves off, so they get one case in four."""
+_RARE = {"mode": True, "bath": True, "basis": "given", "betas": 2}
+"""These switch many moves off, or take long, so they get one case in four."""
 
 
 def is_promised(f):

@@ -78,6 +78,8 @@ class Plan:
     pairing: Pairing | None = None
     wrapping: tuple[int, ...] = ()
     """These two serve a joint quantity, as in `JointPlan`."""
+    energy_origin: float = 0.0
+    """What the kernels take off each energy. ``layout.energy_offset`` includes it."""
 
     @property
     def mirrored(self) -> bool:
@@ -87,6 +89,17 @@ class Plan:
     def first_tail(self) -> int:
         """The position in ``parts`` at which the probes end."""
         return len(self.hamiltonian.permutations) + len(self.probes)
+
+    def about(self, origin: float) -> "Plan":
+        """Return the same, with energies measured from ``origin`` above the constant of H."""
+        layout, (linear, square) = self.layout, self.energy_powers.T
+        offsets = layout.offsets + (linear + square * origin) * origin
+        return replace(
+            self,
+            layout=layout._replace(energy_offset=layout.energy_offset + origin, offsets=offsets),
+            energy_powers=np.column_stack([linear + 2 * square * origin, square]),
+            energy_origin=origin,
+        )
 
     @cached_property
     def bare(self) -> "Plan":

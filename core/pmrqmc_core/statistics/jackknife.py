@@ -121,6 +121,8 @@ def _from_samples(parts: Sequence[Samples], scale: Reals, series: Series) -> Est
     variance, plain, events, r_hat, chance = _scatter(shifts, series.lengths)
     unseen = np.where(scale > 0, scale, np.where(magnitude > 0, magnitude, 1)) / series.sweeps
     stderr = np.where(varied, np.sqrt(variance) * largest * (count - 1), unseen)
+    if len(parts) > 1:  # They may cancel, and leave the rounding of a bin's long sum.
+        stderr = np.hypot(stderr, _ROUNDING * max(series.size / 128, 1) * magnitude)
     return Estimates(
         value=samples[0].astype(np.complex128),
         stderr=np.where(defined, stderr, np.inf),

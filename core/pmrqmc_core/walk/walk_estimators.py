@@ -108,6 +108,7 @@ def measure_closed(chain: Chain, row: int, steps: int) -> None:
     mean, square = time_averages(
         chain.contour, chain.inputs, chain.values, q + 1, chain.shares, chain.node_work
     )
+    first -= chain.energy_origin
     mean, square = first + mean, square + first * (first + 2 * mean)
     phase = complex(math.copysign(1.0, walk.phase.real)) if walk.projected else walk.phase
     weight, once, twice = _unboosted(chain, 0), _unboosted(chain, 1), _unboosted(chain, 2)

@@ -46,7 +46,7 @@ class WalkSampler(Sampler):
         chain = new_chain(
             tables, self._guide(tables), run, tuning, room, self.coupling, self.real_weights
         )
-        chain.walk.projected = self.real_weights
+        chain.walk.projected, chain.energy_origin = self.real_weights, self.plan.energy_origin
         z, ops = state.configuration["z"], state.configuration["ops"]
         chain.proposal.start[:], chain.proposal.ops[: len(ops)] = z, ops
         chain.walk.q = len(ops)

@@ -84,6 +84,7 @@ class Chain(Struct):
     guide: Guide
     run: Run
     tuning: Tuning
+    energy_origin: float = 0.0
     tried: Longs
     accepted: Longs
     """For each move, in this step."""

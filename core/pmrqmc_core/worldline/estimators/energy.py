@@ -25,6 +25,7 @@ class TermEnergies(Struct):
 
 class Weighing(Struct):
     real: bool
+    origin: float
 
 
 class DiagonalEnergy(Estimator):
@@ -49,7 +50,8 @@ class Energy(Estimator):
         return True
 
     def install(self, assembly: Assembly) -> None:
-        assembly.add(When.ENERGY, _measure, Weighing(real=self.plan.problem.weights == "real"))
+        real, origin = self.plan.problem.weights == "real", self.plan.energy_origin
+        assembly.add(When.ENERGY, _measure, Weighing(real=real, origin=origin))
 
 
 @Routine
@@ -65,7 +67,7 @@ def _measure(chain: Chain, weighing: Weighing) -> None:
     bins, row, q, reading = chain.run.bins, chain.run.row, chain.kinks.count, chain.reading
     reading.phase = walk_phase(chain.tables, chain.kinks, chain.z)
     sign, rate = reading.phase.real, q / chain.run.beta if q else 0.0
-    energy = reading.energy = reading.diagonal + reading.retarded - rate
+    energy = reading.energy = reading.diagonal - weighing.origin + reading.retarded - rate
     reading.luck = 0.0
     curvature = reading.curvature - (rate / chain.run.beta if q else 0.0)
     bins[row + SIGN] += sign
