@@ -18,6 +18,7 @@ from pmrqmc_plugin._model import Model, exact_product, has_real_matrix, make_mod
 from pmrqmc_plugin._operands import read_operators, read_taus, read_vectors
 from pmrqmc_plugin._sampling import gathered, sample
 from pmrqmc_plugin._settings import Keywords, Settings, read_betas, read_settings
+from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._warnings import warn_about
 
 _PRODUCTS_PER_OPERATOR = 4
@@ -26,6 +27,7 @@ _FEW_PERMUTATIONS = 64
 """Of an operator in such a pair: the same trade."""
 
 
+@timed
 def thermal_correlation_matrix(
     a: Any, b: Any, H: Any, beta: Any, taulist: Any = None, **settings: Unpack[Keywords]
 ) -> Any:
@@ -78,6 +80,7 @@ def thermal_correlation_matrix(
     return _correlate(model, joint, betas, given, clock, wanted, name, shape, real)
 
 
+@timed
 def structure_factor(
     ops: Any,
     positions: Any,

@@ -22,10 +22,12 @@ from pmrqmc_plugin._model import make_model
 from pmrqmc_plugin._preparing import Prepared, prepare
 from pmrqmc_plugin._sampling import Call, Sampled, identify, run_chains
 from pmrqmc_plugin._settings import Keywords, read_betas, read_settings
+from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._values import sampled
 from pmrqmc_plugin._warnings import warn_about
 
 
+@timed
 def thermal_free_energy(H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return the absolute free energy F = −ln Tr e^(−βH) / β.
 
@@ -47,6 +49,7 @@ def thermal_free_energy(H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     return _potential(H, beta, settings, entropy=False)
 
 
+@timed
 def thermal_entropy(H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return the absolute entropy S = β(⟨H⟩ − F), in units of Boltzmann's constant.
 

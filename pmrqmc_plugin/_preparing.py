@@ -73,7 +73,7 @@ def prepare(
     problem, sites = model
     searched = settings.basis == "auto" and settings.method != "walk"
     if checkpoint and checkpoint.resumed:
-        rewriting = _resumed(model, checkpoint, settings)
+        rewriting = _resumed(model, betas, checkpoint, settings)
         searched = identity.get("searched", False)
     elif searched:
         rewriting = rewrite(problem, sites, betas, with_variances=with_variances)
@@ -116,7 +116,7 @@ def rewrite(
     if (min(betas) or problem.environments) and (found := choose_integration(problem, beta)):
         return _integrated(Model(problem, sites), found.basis, with_variances, found=found)
     given = make_plan(problem)
-    if total := uncoupled_sum(given.problem):
+    if total := uncoupled_sum(given.problem, betas):
         return _summed(given.problem, total)
     basis, plan, _ = choose_basis(given, beta)
     basis, plan = operand_basis(given.problem, plan, beta) or (basis, plan)
@@ -131,7 +131,9 @@ def rewrite(
     return _turned(plan, basis, squares, sites)
 
 
-def _resumed(model: Model, checkpoint: Checkpoint, settings: Settings) -> Rewriting:
+def _resumed(
+    model: Model, betas: list[float], checkpoint: Checkpoint, settings: Settings
+) -> Rewriting:
     identity, sites = checkpoint.identity, model.sites
     basis, summed, modes = checkpoint.basis, identity.get("summed"), identity.get("integrated")
     if settings.basis == "given" and (basis or summed or modes):
@@ -139,7 +141,7 @@ def _resumed(model: Model, checkpoint: Checkpoint, settings: Settings) -> Rewrit
     if modes is not None:
         return _integrated(model, basis, bool(identity["squared"]), keep_modes=not modes)
     given = make_plan(model.problem, prune=identity.get("pruned", False))
-    if summed and (total := uncoupled_sum(given.problem)):
+    if summed and (total := uncoupled_sum(given.problem, betas)):
         return _summed(given.problem, total)
     if not basis:
         return Rewriting(given)

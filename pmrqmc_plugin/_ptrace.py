@@ -27,12 +27,14 @@ from pmrqmc_plugin._preparing import make_samplers
 from pmrqmc_plugin._region import Region, prepare_region
 from pmrqmc_plugin._sampling import Sampled, run_chains
 from pmrqmc_plugin._settings import Keywords, read_betas, read_settings
+from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._warnings import warn_about
 
 _SEEN = 1e-9
 """The population from which a level of an uncut mode is kept. Less than this is rounding."""
 
 
+@timed
 def thermal_ptrace(region: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return the reduced density matrix of a few sites, with at most 128 states in all.
 

@@ -14,10 +14,12 @@ from pmrqmc_core.statistics.report import Request
 from pmrqmc_plugin._region import prepare_region
 from pmrqmc_plugin._sampling import Sampled, run_chains
 from pmrqmc_plugin._settings import Keywords, read_betas, read_settings
+from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._values import sampled
 from pmrqmc_plugin._warnings import warn_about
 
 
+@timed
 def thermal_renyi_entropy(region: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return S₂ = −ln Tr ρ², for the reduced density matrix ρ of a region of any size.
 

@@ -14,11 +14,13 @@ from pmrqmc_plugin._model import are_adjoint, exact_product, has_real_matrix, ma
 from pmrqmc_plugin._operands import read_taus
 from pmrqmc_plugin._sampling import gathered, sample
 from pmrqmc_plugin._settings import Keywords, read_betas, read_settings
+from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._warnings import warn_about
 
 _FEW_PERMUTATIONS = 64
 
 
+@timed
 def thermal_correlation(
     a: Any, b: Any, H: Any, beta: Any, taulist: Any, **settings: Unpack[Keywords]
 ) -> Any:
@@ -52,6 +54,7 @@ def thermal_correlation(
     return _respond(response, {"a": a, "b": b}, H, betas, settings, taus.shape, name)
 
 
+@timed
 def thermal_susceptibility(a: Any, b: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return χ = ∫₀^β ⟨a(τ) b⟩ dτ − β⟨a⟩⟨b⟩, which is ∂⟨a⟩/∂h under H − h·b at h = 0.
 
@@ -74,6 +77,7 @@ def thermal_susceptibility(a: Any, b: Any, H: Any, beta: Any, **settings: Unpack
     return _respond(response, {"a": a, "b": b}, H, beta, settings, (), lambda _: name)
 
 
+@timed
 def fidelity_susceptibility(v: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return χ_F = ∫₀^(β/2) τ (⟨v(τ) v⟩ − ⟨v⟩²) dτ, which peaks where H + λv has a transition.
 

@@ -22,6 +22,20 @@ from pmrqmc_plugin._warnings import explain, warn
 _KIND = "result"
 
 
+class _Means(dict[Any, Any]):
+    """The means of ``e_ops``. Those that every run has can be read, but are not listed."""
+
+    def __init__(self, keys: Sequence[Any], means: Sequence[complex]) -> None:
+        super().__init__(zip(keys, means[THERMODYNAMICS:], strict=True))
+        self._own = dict(zip(("sign", "energy", "specific_heat"), means, strict=False))
+
+    def __missing__(self, key: Any) -> Any:
+        if key not in self._own:
+            known = [*list(self)[:8], *self._own]
+            raise KeyError(f"f read the mean {key!r}, which this result lacks. It has {known}.")
+        return self._own[key]
+
+
 class ThermalResult:
     """Averages ⟨A⟩ = Tr(A e^(−βH))/Z from one call to `thermal_solve`.
 
@@ -111,7 +125,8 @@ class ThermalResult:
     def derive(self, f: Callable[[dict[Any, Any]], Any]) -> Any:
         """Return f({key: ⟨A⟩}), with a jackknife error that allows for correlations between means.
 
-        ``f`` gets plain numbers, one temperature at a time, and returns a number or an array.
+        ``f`` gets plain numbers, one temperature at a time, and returns a number or an array. It
+        may also read ``"energy"``, ``"specific_heat"`` and ``"sign"``, unless those are keys.
 
         Examples
         --------
@@ -127,13 +142,14 @@ class ThermalResult:
         record, found = self._record, []
 
         def on_means(means: list[complex]) -> Any:
-            value = np.asarray(f(dict(zip(record.keys, means, strict=True))))
+            value = np.asarray(f(_Means(record.keys, means)))
             if value.dtype.kind not in "biufc":
                 raise TypeError(f"f must return a number or an array of numbers, not {value}.")
             return value
 
         for series, known in zip(record.series, record.known, strict=True):
-            found.append(estimate_function(on_means, series, known.observables(record.real)))
+            arguments = [known.thermodynamics(), known.observables(record.real)]
+            found.append(estimate_function(on_means, series, arguments))
         values, estimates, tables = zip(*found, strict=True)
         real = not any(map(np.iscomplexobj, values))
         return self._checked(estimates, values[0].shape, real, "the result of f", tables)

@@ -19,12 +19,14 @@ from pmrqmc_plugin._model import make_model
 from pmrqmc_plugin._operands import check_diagonal, read_operators
 from pmrqmc_plugin._sampling import sample
 from pmrqmc_plugin._settings import Keywords, read_betas, read_count, read_settings
+from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._warnings import warn, warn_about
 
 _DIGITS = 13
 """Kept of each operator's largest value, so that equal values compare equal after rounding."""
 
 
+@timed
 def thermal_snapshots(
     ops: Any, H: Any, beta: Any, count: Any, **settings: Unpack[Keywords]
 ) -> NDArray[Any]:

@@ -15,9 +15,11 @@ from pmrqmc_plugin._record import make_record, without_specific_heat
 from pmrqmc_plugin._result import ThermalResult
 from pmrqmc_plugin._sampling import sample
 from pmrqmc_plugin._settings import Keywords, is_sequence, read_betas, read_settings
+from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._warnings import warn_about
 
 
+@timed
 def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return ⟨op⟩ = Tr(op e^(−βH)) / Tr e^(−βH), sampled by quantum Monte Carlo.
 
@@ -97,6 +99,7 @@ def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> 
     return result.expect if is_sequence(op) else result.expect[0]
 
 
+@timed
 def thermal_solve(
     H: Any, beta: Any, e_ops: Any = None, **settings: Unpack[Keywords]
 ) -> ThermalResult:

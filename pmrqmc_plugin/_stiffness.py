@@ -12,9 +12,11 @@ from pmrqmc_plugin._model import make_model
 from pmrqmc_plugin._operands import check_diagonal
 from pmrqmc_plugin._sampling import gathered, sample
 from pmrqmc_plugin._settings import Keywords, read_betas, read_real, read_settings
+from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._warnings import warn_about
 
 
+@timed
 def thermal_stiffness(
     position: Any, period: Any, H: Any, beta: Any, **settings: Unpack[Keywords]
 ) -> Any:

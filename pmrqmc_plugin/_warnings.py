@@ -77,8 +77,9 @@ def explain(
             )
         case Doubt.UNVISITED:
             return (
-                f"open walks that measure {names} were never visited, so some off-diagonal part "
-                f"is missing, and the error bar cannot show it. It may just be tiny. {mend}."
+                f"open walks that measure {names} were never visited, or too seldom to know their "
+                "mean. Some off-diagonal part may be missing, and the error bar cannot show it. It "
+                f"may just be tiny. {mend}."
             )
         case Doubt.CONSTANT:
             return (

@@ -12,6 +12,7 @@ import numpy as np
 from pmrqmc_adapters import factors
 from pmrqmc_adapters.factors import Factor, Matrix
 from pmrqmc_adapters.sites import FERMION, Site
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.pmr.form import RESIDUE
 
 MAX_TERMS = 2_000_000
@@ -63,6 +64,7 @@ def multiply(left: list[Item], right: list[Item]) -> list[Item]:
 
 def _pairs(left: list[Item], right: list[Item]) -> Iterator[Item]:
     for a, x in left:
+        check_deadline("multiplying operators")
         for b, y in right:
             key, scale = key_product(a, b)
             if scale:

@@ -71,7 +71,9 @@ def draw_case(features, seed):
     if features.bath:
         settings["baths"] = [(_narrow_peak(unit), lazy.coupling)]
         b = matrices.bath()
-        whole += unit * (_BATH_FREQUENCY * b.dag() * b + _BATH_COUPLING * dense.coupling * plus_hc(b))
+        whole += unit * (
+            _BATH_FREQUENCY * b.dag() * b + _BATH_COUPLING * dense.coupling * plus_hc(b)
+        )
     betas = np.sort(rng.uniform(0.7, 2.0, features.betas)) / unit
     region = _draw_region(sites, rng)
     named = {"c": Lazy().c, "b": Lazy().b, "s": int}
@@ -224,7 +226,9 @@ class _Writer:
         if site.kind == "b":
             n = self._number(site)
             return self.rng.uniform(0.6, 1.2) * n + 0.7 * n * (n - 1)
-        return self.rng.choice([1e-3, 1, 1]) * self.rng.uniform(-0.6, 0.6) * self._centred(site, True)
+        return (
+            self.rng.choice([1e-3, 1, 1]) * self.rng.uniform(-0.6, 0.6) * self._centred(site, True)
+        )
 
     def _coupling(self):
         phases = {"negative": -1, "signed": self.rng.choice([-1, 1])}
@@ -270,8 +274,13 @@ class _Writer:
         if not self.keeps_number:
             return []
         most = sum(site.levels - 1 for site in self.sites)
-        number, value = sum(map(self._number, self.sites)), int(self.rng.integers(1, min(most, 3) + 1))
-        return [(number, value) if self.features.sector == "linear" else (number * number, value**2)]
+        number, value = (
+            sum(map(self._number, self.sites)),
+            int(self.rng.integers(1, min(most, 3) + 1)),
+        )
+        return [
+            (number, value) if self.features.sector == "linear" else (number * number, value**2)
+        ]
 
     def _parity(self, site):
         """Return (−1)ⁿ, as Σₖ (−2)ᵏ C(n, k)."""

@@ -41,10 +41,15 @@ def judge(features, seed, **settings):
             return Verdict("crashed", traceback.format_exc(limit=-3))
     if caught:
         return Verdict("warned", str(caught[0].message))
-    exact = np.ravel([quantity.exact(case, case.dense, case.thermal, b) for b in np.ravel(case.beta)])
+    exact = np.ravel(
+        [quantity.exact(case, case.dense, case.thermal, b) for b in np.ravel(case.beta)]
+    )
     value, stderr = np.ravel(getattr(found, "value", found)), np.ravel(found.stderr)
     scale = quantity.scale(case)
-    allowed = stderr + (case.accuracy * scale + max(case.accuracy**2, 1e-13) * np.abs(exact)) / MOST_SIGMAS
+    allowed = (
+        stderr
+        + (case.accuracy * scale + max(case.accuracy**2, 1e-13) * np.abs(exact)) / MOST_SIGMAS
+    )
     sigmas = np.nan_to_num(np.abs(value - exact) / allowed, nan=np.inf)
     worst = sigmas.argmax()
     detail = f"entry {worst} is {value[worst]:.8g} ± {stderr[worst]:.2g}, not {exact[worst]:.8g}"

@@ -22,6 +22,7 @@ from pmrqmc_core.chains.clock import Clock, compile_seconds
 from pmrqmc_core.chains.cpus import available_cpus
 from pmrqmc_core.chains.ensemble import Outcome
 from pmrqmc_core.chains.threads import Task, perform
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.sampling.stepping import Sampler
 
 _KEPT_MODELS = 4
@@ -118,9 +119,28 @@ class Remote:
         self._count, self._counted = worker_count(executor), time.monotonic()
         self._client = _dask_client(executor)
         self._dataset: str | None = None
+        self._started = False
         self._unintroduced = 0 if self._client else self._count
         self._running: dict[Future[_Reply], tuple[Task, int]] = {}
         self._done: queue.SimpleQueue[Future[_Reply]] = queue.SimpleQueue()
+
+    def check_start(self) -> None:
+        """A worker that has taken a task may be compiling, which no timeout counts."""
+        try:
+            check_deadline("waiting for a worker", "or check that the executor has a free one")
+        except TimeoutError:
+            self._started = self._started or self._is_at_work()
+            if not self._started:
+                raise
+
+    def _is_at_work(self) -> bool:
+        if self._client:
+            with _connected(self._client):
+                return pmrqmc_steps.__name__ in str(self._client.call_stack())
+        # A process pool calls a task running while it is still in the queue.
+        queued = list(getattr(self._executor, "_pending_work_items", {}).values())
+        others = sum(item.future.running() for item in queued if item.future not in self._running)
+        return others < self._count and any(f.running() or f.done() for f in self._running)
 
     def has_room(self) -> bool:
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
@@ -142,6 +162,7 @@ class Remote:
             _check_connection(self._client)
             return None
         task, attempt = self._running.pop(future)
+        self._started = True
         if future.cancelled():
             _check_connection(self._client)
             raise RuntimeError(

@@ -67,6 +67,8 @@ class Runner:
             for temperature in range(len(self._latest)):
                 self._open_stage(temperature)
             while self._running and not self._out_of_time():
+                if not self._has_bins():
+                    workers.check_start()
                 self._dispatch(workers)
                 for watch in watchers:
                     watch()
@@ -123,4 +125,7 @@ class Runner:
 
     def _out_of_time(self) -> bool:
         """Whether the time is up, and every temperature has something to show."""
-        return self._time_left() <= 0 and all(d.ensemble.has_bins() for d in self._latest)
+        return self._time_left() <= 0 and self._has_bins()
+
+    def _has_bins(self) -> bool:
+        return all(latest.ensemble.has_bins() for latest in self._latest)

@@ -10,6 +10,8 @@ out the next one.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from pmrqmc_core.chains.bins import Bins
 from pmrqmc_core.chains.budget import WARMUP_BINS, make_budget, sweeps_per_step
 from pmrqmc_core.chains.ensemble import Chain, Ensemble, Stage
@@ -20,8 +22,9 @@ from pmrqmc_core.chains.warmup_rules import Progress, is_warm, must_hurry, next_
 from pmrqmc_core.planning.columns import FIRST_VALUE
 from pmrqmc_core.sampling.state import State, Tallies
 from pmrqmc_core.sampling.stepping import Sampler
+from pmrqmc_core.statistics.jackknife import Flags
 from pmrqmc_core.statistics.quantities import MEAN_ENERGY, energy_variance
-from pmrqmc_core.statistics.report import Report, Request, analyse
+from pmrqmc_core.statistics.report import THERMODYNAMICS, TO_TRUST, Report, Request, analyse
 
 _MOST_GROWTH = 3.0
 """Of the sweeps in one stage: fewer analyses, against overshooting on a poor forecast."""
@@ -72,7 +75,21 @@ class Schedule:
         tallies, ladders = self._tallies(ensemble.states)
         report = analyse(ensemble.best_series(), self.request, unvisited, tallies, ladders)
         stderr = report.estimates.stderr[MEAN_ENERGY]
-        return report._replace(visit=ensemble.trail.visit(report.series, stderr))
+        return report._replace(
+            visit=ensemble.trail.visit(report.series, stderr),
+            unvisited=report.unvisited | self._seldom_seen(ensemble, report),
+        )
+
+    def _seldom_seen(self, ensemble: Ensemble, report: Report) -> Flags:
+        """Which estimates rest on too few open walks with a source."""
+        seldom, found = np.zeros_like(report.unvisited), report.requested
+        sourced, pairing = self.sampler.sourced_values(), self.sampler.plan.pairing
+        few = found.events < TO_TRUST.events
+        seldom[THERMODYNAMICS:] = few & np.isin(np.arange(len(few)), sourced)
+        if -1 in sourced:
+            opened = np.resize(pairing.opened, len(few)) if pairing else True
+            seldom[THERMODYNAMICS:] |= opened & (few | self.sampler.seldom_crossed(ensemble.states))
+        return seldom & (report.estimates.stderr > 0)
 
     def review(self, ensemble: Ensemble, time_used: float) -> Decision:
         """``time_used`` is the share of the timeout that has gone."""

@@ -1,5 +1,6 @@
 """Take steps on threads of this process."""
 
+import contextvars
 import queue
 import threading
 import time
@@ -10,6 +11,7 @@ import numpy as np
 
 from pmrqmc_core.chains.ensemble import Order, Outcome
 from pmrqmc_core.compiled.jit import Longs
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.sampling.state import State
 from pmrqmc_core.sampling.stepping import Sampler
 
@@ -28,6 +30,9 @@ class Task(NamedTuple):
 class Workers(Protocol):
     batch: int
     """The most steps that a task should hold."""
+
+    def check_start(self) -> None:
+        """Raise TimeoutError if the first bins are too late."""
 
     def has_room(self) -> bool: ...
 
@@ -70,6 +75,9 @@ class Threads:
         self._done: queue.SimpleQueue[tuple[Task, Outcome] | BaseException] = queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
 
+    def check_start(self) -> None:
+        check_deadline("taking its first sweeps", "or lower beta, the size or the temperatures")
+
     def has_room(self) -> bool:
         return self._busy < 2 * self._count
 
@@ -77,7 +85,8 @@ class Threads:
         self._busy += 1
         self._tasks.put(task)
         if len(self._threads) < min(self._count, self._busy):
-            thread = threading.Thread(target=self._work, name="pmrqmc", daemon=True)
+            run = contextvars.copy_context().run  # The deadline holds for the tables, too.
+            thread = threading.Thread(target=run, args=(self._work,), name="pmrqmc", daemon=True)
             thread.start()
             self._threads.append(thread)
 

@@ -2,18 +2,21 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from pmrqmc_core.chains.cutting import with_levels
 from pmrqmc_core.compiled.jit import Complexes, Reals
+from pmrqmc_core.planning.feasibility import fullest_mode
 from pmrqmc_core.planning.integration import Exact
 from pmrqmc_core.planning.problem import EnergySquared, Problem, Response
 from pmrqmc_core.planning.squares import squared_deviation
 from pmrqmc_core.pmr.form import Form, Shifts, Term, tabulate
 from pmrqmc_core.pmr.terms import string_sites
+from pmrqmc_core.rewriting.basis import TooLargeError
 from pmrqmc_core.rewriting.couplings import couplings_of, to_matrices
 
 _SAMPLED_STATES = 4
@@ -22,6 +25,10 @@ _MOST_STATES = 4096
 """Of a site that is diagonalised: more models summed, against a time that grows as the cube."""
 _MOST_TANGLED = 12
 """Sites of a full matrix that is split to see if it couples them: more sums, against set-up."""
+_MOST_MODES, _LEVELS = 8, (64, 256, 1024)
+"""Uncut modes that are summed, and the levels that are tried for them: the same trade."""
+_EMPTY = 1e-20
+"""A chance that no power of n in an observable lifts above rounding."""
 
 
 class _OneSiteSum(NamedTuple):
@@ -29,11 +36,13 @@ class _OneSiteSum(NamedTuple):
     matrices: dict[int, Complexes]
 
 
-def uncoupled_sum(problem: Problem) -> "UncoupledSum | None":
+def uncoupled_sum(problem: Problem, betas: Sequence[float]) -> "UncoupledSum | None":
     """Return None unless H is a sum of one-site terms, with a large site that is not diagonal."""
     h = problem.hamiltonian
     if problem.sector or problem.explicit or problem.joint:
         return None
+    if modes := [site for site, dim in enumerate(h.dims) if not dim]:
+        return _with_cut_modes(problem, modes, betas)
     if not all(0 < dim <= _MOST_STATES for dim in h.dims):
         return None
     if not any(h.dims[part.shifts[0][0]] > _SAMPLED_STATES for part in h.permutations):
@@ -43,6 +52,28 @@ def uncoupled_sum(problem: Problem) -> "UncoupledSum | None":
         return None
     pair = [_one_site_sum(x) for x in problem.observables if problem.response and type(x) is Form]
     return UncoupledSum(problem, own, [x for x in pair if x]) if all(pair) else None
+
+
+def _with_cut_modes(
+    problem: Problem, modes: list[int], betas: Sequence[float]
+) -> "UncoupledSum | None":
+    """Cut uncut modes where the upper half of their levels is as good as empty."""
+    h = problem.hamiltonian
+    if len(modes) > _MOST_MODES or not any(
+        term.ladders for p in h.permutations for term in p.terms
+    ):
+        return None
+    if any(len({*term.sites, *dict(shifts)}) > 1 for shifts, term, _ in _terms(h)):
+        return None
+    fullest = max(fullest_mode(h, beta) for beta in betas)
+    for levels in (levels for levels in _LEVELS if levels > 4 * fullest):
+        try:
+            total = uncoupled_sum(with_levels(problem, modes, [levels] * len(modes)), betas)
+        except TooLargeError:
+            return None
+        if not total or all(total.upper_half(mode, min(betas)) < _EMPTY for mode in modes):
+            return total
+    return None
 
 
 class UncoupledSum:
@@ -62,6 +93,11 @@ class UncoupledSum:
         }
         self.varied = list(self._varied)
         """The diagonal observables whose variances are summed as well."""
+
+    def upper_half(self, site: int, beta: float) -> float:
+        """Return the chance that a site is in the upper half of its levels."""
+        chances = _ThermalSite(*self._spectra[site], beta).band(0).real
+        return float(chances[len(chances) // 2 :].sum())
 
     def log_partition(self, beta: float) -> float:
         each = (special.logsumexp(-beta * energies) for energies, _ in self._spectra)

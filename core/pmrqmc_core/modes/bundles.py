@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmrqmc_core.compiled.jit import Ints, Reals
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.modes.links import Links
 
 _SLOWER = 0.8
@@ -17,6 +18,8 @@ _LAGS = np.linspace(0, 6, 385) ** 2
 """In units of that frequency, where the bound is fitted: a surer bound, against set-up time."""
 _MARGIN = 1.02
 """For what lies between those lags: a safe bound, against draws in vain."""
+_AT_ONCE = 4096
+"""Bundles fitted together: fewer calls to NumPy, against memory."""
 
 
 class Bundles(NamedTuple):
@@ -30,6 +33,9 @@ class Bundles(NamedTuple):
 
 def bundles_of(links: Links) -> Bundles:
     """Bundle the links of one pair of channels within an octave, if their signs differ."""
+    if (links.strength > 0).all():
+        each = np.arange(len(links.other) + 1, dtype=np.int32)
+        return Bundles(links.start, each, links.frequency, links.strength)
     owner = np.repeat(np.arange(len(links.start) - 1), np.diff(links.start))
     fresh = np.ones(len(owner), np.bool_)
     fresh[1:] = (np.diff(owner) != 0) | (np.diff(links.other) != 0)
@@ -40,12 +46,25 @@ def bundles_of(links: Links) -> Bundles:
     first = np.flatnonzero(fresh | ~mixed[run])
     link_start = np.append(first, len(owner)).astype(np.int32)
     frequency, bound = links.frequency[first], np.abs(links.strength[first])
-    for k in np.flatnonzero(np.diff(link_start) > 1).tolist():
-        own = slice(link_start[k], link_start[k + 1])
-        frequency[k] *= _SLOWER
-        ratios = links.frequency[own] / frequency[k]
-        shape = np.exp(np.outer(_LAGS, 1 - ratios)) @ (ratios * links.strength[own])
-        bound[k] = _MARGIN * np.abs(shape).max()
+    sizes = np.diff(link_start)
+    frequency[sizes > 1] *= _SLOWER
+    for size in np.unique(sizes[sizes > 1]).tolist():
+        alike = np.flatnonzero(sizes == size)
+        for some in np.array_split(alike, 1 + len(alike) // _AT_ONCE):
+            check_deadline("tabulating the memory of the harmonic modes")
+            own = first[some, None] + np.arange(size)
+            ratios = links.frequency[own] / frequency[some, None]
+            bound[some] = _MARGIN * _largest_sum(ratios, links.strength[own])
     return Bundles(
         np.searchsorted(first, links.start).astype(np.int32), link_start, frequency, bound
     )
+
+
+def _largest_sum(ratios: Reals, strengths: Reals) -> Reals:
+    """Return each row's largest |sum| over the bounding exponential. Rows share few frequencies."""
+    largest = np.empty(len(ratios))
+    _, firsts, which = np.unique(ratios @ np.cos(range(ratios.shape[1])), True, True)
+    for k, row in enumerate(ratios[firsts]):
+        shapes = strengths[which == k] @ (np.exp(np.outer(1 - row, _LAGS)) * row[:, None])
+        largest[which == k] = np.abs(shapes).max(axis=1)
+    return largest

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pmrqmc_core.compiled.jit import Complexes
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.pmr.form import Block, Form, Shifts, Term, tabulate
 from pmrqmc_core.pmr.states import connected_sites
 from pmrqmc_core.pmr.terms import BOSON, string_sites
@@ -51,6 +52,7 @@ def with_signs(term: Term, string: int) -> Term:
 
 def all_terms(form: Form) -> Iterator[tuple[Shifts, Term, int]]:
     for shifts, terms, string in (((), form.diagonal, 0), *form.permutations):
+        check_deadline("looking for harmonic modes")
         yield from ((shifts, term, string) for term in terms)
 
 

@@ -8,6 +8,7 @@ A band of modes couples all channels, but in sum only near ones. To let far ones
 are first spread over a few common frequencies.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.interpolate import BarycentricInterpolator
 from scipy.sparse.csgraph import connected_components
 
 from pmrqmc_core.compiled.jit import Ints, Reals
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.modes.memory import Memory
 from pmrqmc_core.modes.quadrature import distinct, gauss_rule, octaves
 
@@ -23,6 +25,8 @@ _BAND_NODES = 9
 """On each octave of a band. They must interpolate, not just sum: accuracy, against more links."""
 _NEGLIGIBLE = 1e-11
 """Links under this share of the strongest are rounding error, or as good as that."""
+_AT_ONCE = 1 << 21
+"""Links computed together: fewer calls to NumPy, against memory."""
 
 
 class Links(NamedTuple):
@@ -50,25 +54,29 @@ def links_of(memory: Memory) -> Links:
     strengths = np.concatenate([[], *(bath.strengths for bath in memory.baths)])
     web = sparse.block_array([[None, patterns], [patterns.T, None]])
     group = connected_components(web, directed=False)[1][owner] if count else owner
-    rows = [np.zeros((4, 0))]
+    pieces = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), np.zeros(0))]
     order = np.argsort(group, kind="stable")
     for own in np.split(order, 1 + np.flatnonzero(np.diff(group[order]))) if len(order) else ():
-        rows += _linked(patterns[owner[own]], frequencies[own], strengths[own])
-    one, other, frequency, strength = np.concatenate(rows, axis=1)
-    order = np.lexsort((frequency, other, one))
-    start = np.searchsorted(one[order], np.arange(count + 1)).astype(np.int32)
-    return Links(start, other[order].astype(np.int32), frequency[order], strength[order])
+        pieces += _linked(patterns[owner[own]], frequencies[own], strengths[own])
+    one, *columns = map(np.concatenate, zip(*pieces, strict=True))
+    del pieces
+    if (one[1:] < one[:-1]).any():
+        order = np.argsort(one, kind="stable")
+        one, columns = one[order], [column[order] for column in columns]
+    return Links(np.searchsorted(one, np.arange(count + 1)).astype(np.int32), *columns)
 
 
-def _linked(patterns: sparse.csr_array, frequencies: Reals, strengths: Reals) -> list[Reals]:
-    """Return (channel, channel, ω, strength) in columns, for modes that share channels."""
-    used = np.unique(patterns.indices)
+def _linked(
+    patterns: sparse.csr_array, frequencies: Reals, strengths: Reals
+) -> Iterator[tuple[Ints, Ints, Reals, Reals]]:
+    """Yield channel, channel, ω and strength, in that order, for modes that share channels."""
+    used = np.unique(patterns.indices).astype(np.int32)
     dense = patterns[:, used].toarray()
     kept, which = distinct(frequencies)
     weights = np.bincount(which, strengths * (dense**2).sum(axis=1)).astype(np.float64)
     one_bath = bool((dense == dense[0]).all())
     floor = _NEGLIGIBLE * float(((dense**2).T @ (strengths / frequencies)).max())
-    rows = []
+    common, factors = [], []
     for own in octaves(kept):
         nodes = kept[own] if one_bath else gauss_rule(kept[own], weights[own], _BAND_NODES)[0]
         shares = np.zeros((len(kept), len(nodes)))
@@ -80,8 +88,16 @@ def _linked(patterns: sparse.csr_array, frequencies: Reals, strengths: Reals) ->
             )
         for node, share in zip(nodes, shares.T, strict=True):
             live = np.flatnonzero(share[which])
-            scaled = (2 * strengths / frequencies * share[which])[live]
-            matrix = dense[live].T * scaled @ dense[live]
-            a, b = np.nonzero(np.abs(matrix) > floor)
-            rows.append(np.array([used[a], used[b], np.full(len(a), node), matrix[a, b]]))
-    return rows
+            common.append(node)
+            factors.append((live, (2 * strengths / frequencies * share[which])[live]))
+    rising = np.argsort(common, kind="stable")
+    rows = max(_AT_ONCE // (len(used) * len(common)), 1)
+    for first in range(0, len(used), rows):
+        check_deadline("tabulating the memory of the harmonic modes")
+        some = dense[:, first : first + rows]
+        each = (
+            some[live].T * scaled @ dense[live] for live, scaled in map(factors.__getitem__, rising)
+        )
+        matrix = np.stack(list(each), axis=-1)
+        a, b, node = np.nonzero(np.abs(matrix) > floor)
+        yield used[first + a], used[b], np.take(common, rising)[node], matrix[a, b, node]

@@ -70,12 +70,19 @@ def check_feasible(
     return total, spread
 
 
+def fullest_mode(h: Form, beta: float) -> float:
+    """Return the largest ⟨n⟩ of an uncut mode, were it classical and alone."""
+    model = _Model(h, {})
+    model.fill_bosons(beta)
+    return max(model.occupations.values(), default=0.0)
+
+
 class _Model:
     """Typical sizes of the terms of H."""
 
     def __init__(self, h: Form, held: Mapping[int, int]) -> None:
         self._h, self._held = h, held
-        self._occupations = {
+        self.occupations = {
             site: float(held.get(site, 0)) for site, d in enumerate(h.dims) if not d
         }
         self._moments: dict[object, tuple[float, float, list[float]]] = {}
@@ -100,10 +107,10 @@ class _Model:
                     size = self._sizes(part.terms[0]._replace(ladders=()))[0]
                     powers[site].append((-size, raised, lowered))
         known: dict[_Powers, float] = {}
-        for site in self._occupations.keys() - self._held.keys():
+        for site in self.occupations.keys() - self._held.keys():
             if (own := tuple(powers[site])) not in known:
                 known[own] = _mean_occupation(own, beta)
-            self._occupations[site] = known[own]
+            self.occupations[site] = known[own]
 
     def kinks(self, beta: float) -> tuple[float, float, float]:
         """Return the most kinks on a site, the kinks in all, and beta times the largest Δ."""
@@ -134,7 +141,7 @@ class _Model:
         """Return the same for one term, for each of its sites."""
         size = self._sizes(term, typical=True)[1]
         slopes = [slope for _, table in term.blocks for slope in self._table(table)[2]]
-        slopes += [power / (self._occupations[site] + 1) for site, power, _ in term.ladders]
+        slopes += [power / (self.occupations[site] + 1) for site, power, _ in term.ladders]
         return [size * slope for slope in slopes]
 
     def _amplitude(self, part: Permutation) -> tuple[float, float]:
@@ -156,7 +163,7 @@ class _Model:
         return (mean, rms) if live else (mean * _MIN_FILLING, rms)
 
     def _ladder(self, ladder: Ladder) -> float:
-        return float((self._occupations[ladder.site] + 1) ** ((ladder.raised + ladder.lowered) / 2))
+        return float((self.occupations[ladder.site] + 1) ** ((ladder.raised + ladder.lowered) / 2))
 
     def _table(self, table: NDArray[np.complex128]) -> tuple[float, float, list[float]]:
         """Return the mean and rms modulus, and the rms step along each axis relative to that."""

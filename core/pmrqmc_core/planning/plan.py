@@ -9,6 +9,7 @@ import numpy as np
 
 from pmrqmc_core.bosons.confinement import check_confined
 from pmrqmc_core.compiled.jit import Ints, Reals
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.modes.memory import Moments
 from pmrqmc_core.planning.columns import Layout
 from pmrqmc_core.planning.correlations import Pairing
@@ -145,6 +146,7 @@ def make_plan(problem: Problem, prune: bool = True) -> Plan:
     form = gauge.apply(given) if gauge else given
     offset = form.constant.real
     count = problem.value_count
+    check_deadline("analysing H")
     offsets, powers = np.zeros(count, np.complex128), np.zeros((count, 2))
     exact, diagonal = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
     memory = problem.memory
@@ -156,6 +158,7 @@ def make_plan(problem: Problem, prune: bool = True) -> Plan:
     gauged: list[Form] = []
     real = not problem.response and is_real(given)
     for k, observable in enumerate(problem.averaged):
+        check_deadline("choosing how to measure the operators")
         terms: tuple[Term, ...] = ()
         if isinstance(observable, EnergySquared):
             offsets[k], powers[k], exact[k] = offset**2, (2 * offset, 1), trivial

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.pmr.form import RESIDUE, Block, Form, Ladder, Permutation, Shifts, Term
 from pmrqmc_core.pmr.terms import string_sites
 
@@ -93,6 +94,7 @@ def _differences(form: Form) -> Iterator[list[Term]]:
         yield terms + [_minus_adjoint(term, ()) for term in terms]
     matcher = _Matcher()
     for j, part in enumerate(form.permutations):
+        check_deadline("checking that the operators are Hermitian")
         k = form.index.get(form.inverse(part.shifts))
         if k is None:
             yield list(part.terms)

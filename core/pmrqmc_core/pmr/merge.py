@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.limits import MAX_PERMUTATIONS
 from pmrqmc_core.pmr.compare import vanishes
 from pmrqmc_core.pmr.form import RESIDUE, Block, Form, Ladder, Permutation, Shifts, Term
@@ -35,6 +36,9 @@ class _Choice(NamedTuple):
     vector: int | None = None
     powers: tuple[int, int] | None = None
     pauli_z: bool = False
+
+
+_EXPANDING = "expanding the operators into permutations"
 
 
 def to_form(terms: Terms) -> Form:
@@ -78,6 +82,7 @@ class _Merger:
 
     def expand(self, product: Product, groups: defaultdict[Shifts, list[_Monomial]]) -> None:
         """File each single-permutation part of a product under its shifts."""
+        check_deadline(_EXPANDING)
         sites = [site for site, _ in product.factors]
         shared = self._pairs.setdefault
         for choices in itertools.product(*[self._split(*factor) for factor in product.factors]):
@@ -136,6 +141,7 @@ class _Merger:
 
     def permutation(self, shifts: Shifts, monomials: list[_Monomial]) -> Permutation:
         """Return one permutation with its string factored out; with no terms if it vanishes."""
+        check_deadline(_EXPANDING)
         string = _commonest_string([m[3] for m in monomials])
         monomials = [self._absorb(m, m[3] ^ string) for m in monomials]
         shifted = tuple([site for site, _ in shifts])

@@ -191,6 +191,14 @@ class Sampler(ABC):
         visits = np.max([state.visits for state in states], axis=0)
         return unvisited_values(self.plan, visits, self.pooled_parts())
 
+    def sourced_values(self) -> list[int]:
+        """Return the values that are measured by sources; −1 stands for those at two times."""
+        return []
+
+    def seldom_crossed(self, states: list[State]) -> bool:
+        """Whether too few open walks have spanned β to know a value at two times."""
+        return False
+
     def pooled_parts(self) -> set[int]:
         """Return the entries of ``Plan.parts`` that open walks measure in one histogram."""
         return set()

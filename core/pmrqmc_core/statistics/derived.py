@@ -1,6 +1,6 @@
 """The jackknife of a function that takes one set of means at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,10 @@ _MOST_CALLS, _MOST_NUMBERS, _FEWEST_CALLS = 4096, 2_000_000, 256
 
 
 def estimate_function(
-    f: Callable[[list[complex]], NDArray[Any]], series: Series, arguments: Quantities
+    f: Callable[[list[complex]], NDArray[Any]], series: Series, arguments: Sequence[Quantities]
 ) -> tuple[NDArray[Any], Estimates, NDArray[Any]]:
     """Return f of the values of the ``arguments``, its entries' estimates, and `deviations`."""
-    count = len(arguments.offset)
+    count = sum(len(each.offset) for each in arguments)
     calls = max(min(_MOST_CALLS, _MOST_NUMBERS // max(count, 1)), _FEWEST_CALLS)
     coarse = series.coarsened(calls)
     # Merging drops a few bins, so the value itself comes from the mean of all of them.
@@ -39,18 +39,20 @@ def estimate_function(
         return [samples[:, which]]
 
     size = samples.shape[1]
-    real, exact = np.full(size, not np.iscomplexobj(samples)), np.full(size, arguments.exact.all())
+    real = np.full(size, not np.iscomplexobj(samples))
+    exact = arguments[-1].exact.all() & (samples == samples[0]).all(axis=0)
     entries = Quantities(formula, np.zeros(size, complex), real, exact, np.zeros(size))
     found = estimate(coarse, entries)._replace(value=value.astype(np.complex128).ravel())
     return value, found, deviations(coarse, entries, found)
 
 
 def _call(
-    f: Callable[[list[complex]], NDArray[Any]], means: Means, arguments: Quantities
+    f: Callable[[list[complex]], NDArray[Any]], means: Means, arguments: Sequence[Quantities]
 ) -> list[NDArray[Any]]:
     with np.errstate(all="ignore"):
-        table = sum(arguments.formula(means, np.arange(len(arguments.offset)))) + arguments.offset
-    real = arguments.real.tolist()
+        parts = [sum(x.formula(means, np.arange(len(x.offset)))) * ~x.exact for x in arguments]
+    table = np.hstack(parts) + np.concatenate([x.offset for x in arguments])
+    real = np.concatenate([x.real for x in arguments]).tolist()
     return [
         f([x.real if r else x for x, r in zip(row.tolist(), real, strict=True)]) for row in table
     ]

@@ -2,12 +2,13 @@
 
 import itertools
 import statistics
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
+from pmrqmc_core.limits import MAX_MAGNITUDE
 from pmrqmc_core.planning.columns import ENERGY, ENERGY_SQUARED, FIRST_VALUE, NORM, PER_VALUE, SIGN
 from pmrqmc_core.planning.joint import Correlations, Twist
 from pmrqmc_core.planning.plan import Plan
@@ -166,7 +167,7 @@ def energy_variance(series: Series) -> float:
     return float(np.var((energy - energy.sum() / total * sign) / sign.mean())) if total else 0.0
 
 
-def known_before_sampling(plan: Plan, betas: Iterable[float]) -> list[Known]:
+def known_before_sampling(plan: Plan, betas: Sequence[float]) -> list[Known]:
     layout, problem = plan.layout, plan.problem
     energy_scale = _typical_term(plan.hamiltonian)
     scales = np.zeros(len(layout.offsets))
@@ -179,6 +180,7 @@ def known_before_sampling(plan: Plan, betas: Iterable[float]) -> list[Known]:
         for monomial in problem.memory.moments.monomials:
             size = abs(monomial.coefficient) * (monomial.term.bound() if monomial.term else 1)
             scales[monomial.value] = max(scales[monomial.value], size)
+    _check_units(energy_scale, betas)
     warm = Known(
         beta=1.0,
         offsets=layout.offsets,
@@ -190,6 +192,15 @@ def known_before_sampling(plan: Plan, betas: Iterable[float]) -> list[Known]:
         sign_exact=layout.sign_free,
     )
     return [warm._replace(beta=beta) if beta else _infinitely_hot(warm, plan) for beta in betas]
+
+
+def _check_units(energy: float, betas: Sequence[float]) -> None:
+    if max(energy, *betas) > MAX_MAGNITUDE:
+        raise ValueError(
+            f"with terms of H near {energy:.0e} and beta = {max(betas):.0e}, their squares do not "
+            "fit in a float. Choose units in which H is nearer to 1: divide H by some energy, and "
+            "multiply beta by the same."
+        )
 
 
 def _joint_scales(problem: Problem) -> Reals:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+from pmrqmc_core.limits import MAX_GRAPHS, MAX_KINKS_PER_SITE
 from pmrqmc_core.worldline.assembly import Assembly
 from pmrqmc_core.worldline.model import Model
 
@@ -63,6 +64,11 @@ class Estimator(Component):
     @abstractmethod
     def applies(self, moves: list["Move"]) -> bool:
         """Whether it is needed, beside these moves."""
+
+
+def graphs_fit(count: float, sites: int) -> bool:
+    """Whether a cluster update can afford so many graphs, which a frozen bond draws in vain."""
+    return count <= min(MAX_GRAPHS, MAX_KINKS_PER_SITE * sites)
 
 
 class Move(Component):

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary, proxy
 
 from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.modes.memory import Memory
 from pmrqmc_core.planning.plan import Plan
 from pmrqmc_core.worldline.state.families import Families, build_families
@@ -43,6 +44,7 @@ class Model:
     def table(self, key: Hashable, build: Callable[[], _Table]) -> _Table:
         """Return ``build()``, which may depend on nothing but the plan and the key."""
         if key not in self._tables:
+            check_deadline("building the tables of the moves")
             self._tables[key] = build()
         return cast(_Table, self._tables[key])
 

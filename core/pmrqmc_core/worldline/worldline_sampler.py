@@ -15,6 +15,7 @@ from pmrqmc_core.worldline.assembly import Assembly, When
 from pmrqmc_core.worldline.mix import Mix, choose_mix
 from pmrqmc_core.worldline.model import lock, model_of
 from pmrqmc_core.worldline.remembering import attach_memory
+from pmrqmc_core.worldline.seam.seam_move import SeamWorm
 from pmrqmc_core.worldline.sharing import share_work
 from pmrqmc_core.worldline.state.chain import Chain, Pace, Reading, Recall
 from pmrqmc_core.worldline.state.glue import new_glue
@@ -28,6 +29,8 @@ from pmrqmc_core.worldline.winding import wound
 
 _REMEMBERED_SWEEPS = 8
 """What a rung's tuning counts for once it has moved: a head start, against a wrong one."""
+_FEWEST_CROSSINGS = 20
+"""Open walks that span β, for a response to be trusted: faults seen, against false alarms."""
 
 
 class WorldlineSampler(Sampler):
@@ -47,6 +50,17 @@ class WorldlineSampler(Sampler):
 
     def pooled_parts(self) -> set[int]:
         return {op for move in self.mix.moves if move.name == "directed" for op in move.parts}
+
+    def sourced_values(self) -> list[int]:
+        parts = [op for move in self.mix.moves if isinstance(move, SeamWorm) for op in move.parts]
+        return sorted({int(k) for k in self.plan.part_values()[parts]}) if parts else []
+
+    def seldom_crossed(self, states: list[State]) -> bool:
+        entries = sum(
+            int(state.counts["source"][1]) for state in states if "source" in state.counts
+        )
+        seams = [move for move in self.mix.moves if isinstance(move, SeamWorm) and move.parts]
+        return any(seam.crossings(entries) < _FEWEST_CROSSINGS for seam in seams)
 
     def _start(self, state: State, chain: int) -> State:
         visits = state.visits.copy()

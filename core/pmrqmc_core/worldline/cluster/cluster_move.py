@@ -19,7 +19,7 @@ from pmrqmc_core.worldline.cluster.frustration import plainly_frustrated
 from pmrqmc_core.worldline.cluster.graphs import Clusters, find_clusters
 from pmrqmc_core.worldline.cluster.offers import Offers, empty_offers
 from pmrqmc_core.worldline.cluster.tied_cover import draw_graphs_and_ties
-from pmrqmc_core.worldline.component import Coverage, Move
+from pmrqmc_core.worldline.component import Coverage, Move, graphs_fit
 from pmrqmc_core.worldline.state.chain import Chain, Counter
 from pmrqmc_core.worldline.state.control import Control, subtract_luck
 
@@ -46,7 +46,9 @@ class ClusterMove(Move):
         if self.plan.sector:
             return None
         form, memory = self.plan.hamiltonian, self.plan.problem.memory
-        return self.model.table("clusters", lambda: find_clusters(form, memory))
+        found = self.model.table("clusters", lambda: find_clusters(form, memory))
+        rate = found.graphs.rate + (found.ties.rate if found.ties else 0) if found else 0
+        return found if graphs_fit(rate * self.beta, len(form.dims)) else None
 
     @property
     def fits(self) -> bool:

@@ -54,7 +54,11 @@ def build_ties(memory: Memory) -> Ties | None:
 
 
 def tied_sites(ties: Ties) -> Ints:
-    """Return a column for each link: its two sites, and whether they should differ."""
-    one = np.repeat(ties.site, np.diff(ties.links.start))
-    slopes = np.repeat(ties.slope, np.diff(ties.links.start)) * ties.slope[ties.links.other]
-    return np.array([one, ties.site[ties.links.other], ties.links.strength * slopes < 0], np.int32)
+    """Return a column for each kind of link: its two sites, and whether they should differ."""
+    links = ties.links
+    channel = np.repeat(np.arange(len(ties.site), dtype=np.int32), np.diff(links.start))
+    negative, fresh = links.strength < 0, np.ones(len(channel), np.bool_)
+    fresh[1:] = (np.diff(channel) != 0) | (np.diff(links.other) != 0) | np.diff(negative)
+    one, other = channel[fresh], links.other[fresh]
+    differ = links.strength[fresh] * ties.slope[one] * ties.slope[other] < 0
+    return np.array([ties.site[one], ties.site[other], differ], np.int32)

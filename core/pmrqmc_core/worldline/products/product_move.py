@@ -12,7 +12,7 @@ from pmrqmc_core.compiled.jit import Reals, Struct, inline
 from pmrqmc_core.compiled.program import Routine
 from pmrqmc_core.pmr.form import Form
 from pmrqmc_core.worldline.assembly import Assembly, When
-from pmrqmc_core.worldline.component import Coverage, Move
+from pmrqmc_core.worldline.component import Coverage, Move, graphs_fit
 from pmrqmc_core.worldline.products.cover import draw_vertices
 from pmrqmc_core.worldline.products.decomposition import decompose
 from pmrqmc_core.worldline.products.flip import flip_web
@@ -56,7 +56,9 @@ class ProductMove(Move):
         plan = self.plan
         if plan.sector or plan.problem.memory or not plan.layout.sign_free:
             return None
-        return self.model.table("products", lambda: find_products(plan.hamiltonian))
+        found = self.model.table("products", lambda: find_products(plan.hamiltonian))
+        count = found.vertices.total_rate * self.beta if found else 0
+        return found if graphs_fit(count, len(plan.hamiltonian.dims)) else None
 
     @property
     def finds_diagonal(self) -> bool:

@@ -9,6 +9,9 @@ from pmrqmc_core.worldline.state.chain import Chain, Counter
 from pmrqmc_core.worldline.state.families import Families
 from pmrqmc_core.worldline.state.kinks import PERIOD
 
+_FIRST_PATIENCE = 1 << 19
+"""Steps of one excursion, for each sweep of warm-up so far: long ones kept, against a late start."""
+
 
 class Seam(Struct):
     penalty: Penalty
@@ -113,5 +116,8 @@ def note_seam(chain: Chain, seam: Seam, place: int) -> None:
         moved, seam.noted_key = seam.key != seam.noted_key, seam.key
         note_visit(seam.penalty, seam.kind, seam.distance, _detour(seam), place, moved)
     seam.stay += 1
-    if seam.stay % STAY == 0 and overstays(seam.penalty, seam.kind, seam.stay, chain.run.tuning):
-        chain.abandoned = True
+    if seam.stay % STAY == 0:
+        # In a start that is far from equilibrium, an open walk may weigh more than any closed one.
+        early = chain.run.tuning and seam.stay >= _FIRST_PATIENCE * (1 + chain.pace.sweeps)
+        if overstays(seam.penalty, seam.kind, seam.stay, chain.run.tuning) or early:
+            chain.abandoned = True

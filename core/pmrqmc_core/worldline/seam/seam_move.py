@@ -100,6 +100,10 @@ class SeamWorm(Move):
             junction = Junction(attempts=attempts, seam=self._seam(assembly, "junction"))
             assembly.add(When.ON_LINES, junction_worms, junction)
 
+    def crossings(self, entries: int) -> float:
+        """Return how many excursions reach the far end of the grid of times, as random walks."""
+        return entries / len(self._places) if any(timed for timed, _ in self._kinds) else math.inf
+
     def _seam(self, assembly: Assembly, owner: str) -> Seam:
         tables, sites = assembly.tables, assembly.sites
         penalty = assembly.tuning(owner, Penalty, self._first_penalty)

@@ -1,0 +1,33 @@
+"""End a call that cannot even start within its timeout.
+
+Sampling ends at the timeout with what it has. Until the first bins there is nothing to show, so
+each loop of the set-up whose length the model sets calls `check_deadline`.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+
+_LEAST_GRACE, _GRACE = 1.0, 0.5
+"""A late start is still taken within this many seconds, or this share of the timeout."""
+_limit: ContextVar[tuple[Callable[[], float], float] | None] = ContextVar("limit", default=None)
+
+
+@contextlib.contextmanager
+def deadline(elapsed: Callable[[], float], timeout: float | None) -> Iterator[None]:
+    token = _limit.set((elapsed, timeout) if timeout else None)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def check_deadline(activity: str, mend: str = "or make the model or the operators smaller") -> None:
+    """Raise TimeoutError once the grace has passed. ``activity`` follows "it was still"."""
+    if limit := _limit.get():
+        elapsed, timeout = limit
+        if elapsed() > timeout + max(_LEAST_GRACE, _GRACE * timeout):
+            raise TimeoutError(
+                f"timeout={timeout:g} ran out before there was anything to show: the call was "
+                f"still {activity}. Give it a longer timeout, {mend}."
+            )
