@@ -16,6 +16,7 @@ from pmrqmc_core.sampling.stepping import Sampler
 from pmrqmc_core.sectors.counting import log_state_count
 from pmrqmc_core.statistics.partition import Unsampled, potentials
 from pmrqmc_core.statistics.quantities import known_before_sampling
+from pmrqmc_core.statistics.ranges import Range
 from pmrqmc_core.statistics.report import Request
 from pmrqmc_plugin._finite_modes import with_finite_modes
 from pmrqmc_plugin._model import make_model
@@ -24,7 +25,7 @@ from pmrqmc_plugin._sampling import Call, Sampled, identify, run_chains
 from pmrqmc_plugin._settings import Keywords, read_betas, read_settings
 from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._values import sampled
-from pmrqmc_plugin._warnings import warn_about
+from pmrqmc_plugin._warnings import warn_about, warn_if_impossible
 
 
 @timed
@@ -93,7 +94,12 @@ def _potential(H: Any, beta: Any, keywords: Keywords, *, entropy: bool) -> Any:
     runs = [Sampled(sampler, known, run, call.seeds, prepared)]
     warn_about([sampler.beta], runs, settings.tolerance, lambda k: _named(name, flat, k))
     found = run.report.requested
-    return sampled(found.value.real.reshape(betas.shape), found.stderr.reshape(betas.shape))
+    value = sampled(found.value.real.reshape(betas.shape), found.stderr.reshape(betas.shape))
+    if entropy:
+        dims = model.problem.hamiltonian.dims
+        most = float(np.log(dims).sum()) if all(dims) else np.inf
+        warn_if_impossible(name, value, Range(0, most))
+    return value
 
 
 def _named(name: str, betas: Sequence[float], k: int) -> str:

@@ -10,13 +10,14 @@ from pmrqmc_core.chains.sampler_choice import make_sampler
 from pmrqmc_core.planning.replicas import replica_plan
 from pmrqmc_core.statistics.purity import renyi_entropy
 from pmrqmc_core.statistics.quantities import known_before_sampling
+from pmrqmc_core.statistics.ranges import Range
 from pmrqmc_core.statistics.report import Request
 from pmrqmc_plugin._region import prepare_region
 from pmrqmc_plugin._sampling import Sampled, run_chains
 from pmrqmc_plugin._settings import Keywords, read_betas, read_settings
 from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._values import sampled
-from pmrqmc_plugin._warnings import warn_about
+from pmrqmc_plugin._warnings import warn_about, warn_if_impossible
 
 
 @timed
@@ -57,4 +58,8 @@ def thermal_renyi_entropy(region: Any, H: Any, beta: Any, **settings: Unpack[Key
     done = [Sampled(*x, call.seeds, prepared) for x in zip(samplers, knowns, runs, strict=True)]
     warn_about(flat, done, chosen.tolerance, lambda _: "the Rényi entropy")
     values, errors = np.real([run.report.requested[:2] for run in runs]).T[0]
-    return sampled(values.reshape(betas.shape), errors.reshape(betas.shape))
+    value = sampled(values.reshape(betas.shape), errors.reshape(betas.shape))
+    dims = [found.given[site] for site in found.sites]
+    most = float(np.log(dims).sum()) if all(dims) else np.inf
+    warn_if_impossible("the Rényi entropy", value, Range(0, most))
+    return value

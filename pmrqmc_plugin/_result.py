@@ -10,6 +10,7 @@ import numpy as np
 from pmrqmc_core.statistics.derived import estimate_function
 from pmrqmc_core.statistics.jackknife import Estimates, estimate
 from pmrqmc_core.statistics.quantities import AVERAGE_SIGN, MEAN_ENERGY, SPECIFIC_HEAT
+from pmrqmc_core.statistics.ranges import NOT_NEGATIVE
 from pmrqmc_core.statistics.report import THERMODYNAMICS, TO_TRUST, shortfalls
 from pmrqmc_core.storage.archive import read_archive, write_archive
 from pmrqmc_plugin import _plots, _summary
@@ -17,7 +18,7 @@ from pmrqmc_plugin._further_run import FurtherRun
 from pmrqmc_plugin._record import Record, record_from_tree, record_to_tree
 from pmrqmc_plugin._settings import as_path
 from pmrqmc_plugin._values import Scatter, sampled
-from pmrqmc_plugin._warnings import explain, warn
+from pmrqmc_plugin._warnings import explain, warn, warn_if_impossible
 
 _KIND = "result"
 
@@ -82,7 +83,9 @@ class ThermalResult:
     @property
     def specific_heat(self) -> Any:
         """β²(⟨H²⟩ − ⟨H⟩²), for the whole system. It is NaN with ``baths``."""
-        return self._column(SPECIFIC_HEAT, True)
+        heat = self._column(SPECIFIC_HEAT, True)
+        warn_if_impossible("the specific heat", heat, NOT_NEGATIVE)
+        return heat
 
     @property
     def sign(self) -> Any:
@@ -113,14 +116,17 @@ class ThermalResult:
                 f"variance needs a diagonal operator, and e_ops[{key!r}] is not one. Add its "
                 "square to e_ops and use derive, or use thermal_susceptibility."
             )
-        square = int(record.squares[k])
+        square, name = int(record.squares[k]), f"the variance of e_ops[{key!r}]"
         if square < 0:
-            return self._sampled_variance(k)
-        found = [
-            estimate(series, known.variance(k) if square == k else known.variance_from(k, square))
-            for series, known in zip(record.series, record.known, strict=True)
-        ]
-        return self._checked(found, (), True, f"the variance of e_ops[{key!r}]")
+            variance = self._sampled_variance(k)
+        else:
+            found = [
+                estimate(series, own.variance(k) if square == k else own.variance_from(k, square))
+                for series, own in zip(record.series, record.known, strict=True)
+            ]
+            variance = self._checked(found, (), True, name)
+        warn_if_impossible(name, variance, NOT_NEGATIVE)
+        return variance
 
     def derive(self, f: Callable[[dict[Any, Any]], Any]) -> Any:
         """Return f({key: ⟨A⟩}), with a jackknife error that allows for correlations between means.

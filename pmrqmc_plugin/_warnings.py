@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pmrqmc_core.chains.runner import Finished
 from pmrqmc_core.chains.stopping import GAVE_UP, TIMED_OUT
 from pmrqmc_core.compiled.jit import Longs
 from pmrqmc_core.statistics.jackknife import Estimates
+from pmrqmc_core.statistics.ranges import Range
 from pmrqmc_core.statistics.report import THERMODYNAMICS, Doubt
 from pmrqmc_plugin._advice import LONGER, about_basis, for_doubt, for_tolerance, is_cold
 from pmrqmc_plugin._sampling import Sampled
@@ -152,6 +154,19 @@ def warn_about(
         messages.append(f"At beta = {cases[0][0]:g}, {cases[0][1]}{also}")
         warn(messages[-1], SignProblemWarning if cause is Doubt.SIGN else ConvergenceWarning)
     return messages
+
+
+def warn_if_impossible(name: str, value: Any, possible: Range) -> None:
+    """Warn about the first entry of a sampled value that no thermal state can have."""
+    values, errors = np.ravel(np.asarray(value)), np.ravel(value.stderr)
+    for k in np.flatnonzero(possible.excludes(values, errors))[:1]:
+        bound = possible.least if values[k] < possible.least else possible.most
+        near = abs(values[k] - bound) < 4 * errors[k]
+        cause = "It is within its error of that" if near else "The error bar is wrong too"
+        warn(
+            f"{name} came out as {with_error(values[k], errors[k])}, but it cannot be "
+            f"{'below' if values[k] < bound else 'above'} {bound:.4g}. {cause}. {LONGER}."
+        )
 
 
 def _missed(name: str, excess: float, run: Finished) -> str:

@@ -16,7 +16,7 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
-from typing import Any
+from typing import Any, cast
 
 from pmrqmc_core.chains.clock import Clock, compile_seconds
 from pmrqmc_core.chains.cpus import available_cpus
@@ -33,6 +33,8 @@ _LOST = f"the Dask client is closed, or has lost its scheduler. Connect a new on
 _Reply = tuple[Outcome, float] | None
 _models: OrderedDict[str, Sequence[Sampler]] = OrderedDict()
 _models_lock = threading.Lock()
+_published: dict[str, bytes] = {}
+"""For workers in the caller's process: they share its client, which a fetch would disturb."""
 
 
 def as_executor(given: Any) -> Executor:
@@ -83,8 +85,9 @@ def _fetch(dataset: str) -> bytes | None:
     """Run on a Dask worker. Return None if the scheduler no longer has the dataset."""
     from distributed import get_client
 
-    model: bytes | None = get_client().get_dataset(dataset, default=None)
-    return model
+    if model := _published.get(dataset):
+        return model
+    return cast(bytes | None, get_client().get_dataset(dataset, default=None))
 
 
 def pmrqmc_steps(message: bytes, model: bytes | str | None) -> _Reply:
@@ -150,6 +153,7 @@ class Remote:
     def submit(self, task: Task) -> None:
         if self._client and not self._dataset:
             self._dataset = f"pmrqmc-model-{uuid.uuid4().hex}"
+            _published[self._dataset] = self._model
             with _connected(self._client):
                 self._client.publish_dataset(self._model, name=self._dataset)
         self._unintroduced -= 1
@@ -180,6 +184,7 @@ class Remote:
         return task, reply[0]
 
     def close(self) -> None:
+        _published.pop(self._dataset or "", None)
         with contextlib.suppress(ConnectionError), _connected(self._client):
             for future in self._running:
                 future.cancel()

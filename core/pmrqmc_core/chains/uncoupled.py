@@ -59,9 +59,7 @@ def _with_cut_modes(
 ) -> "UncoupledSum | None":
     """Cut uncut modes where the upper half of their levels is as good as empty."""
     h = problem.hamiltonian
-    if len(modes) > _MOST_MODES or not any(
-        term.ladders for p in h.permutations for term in p.terms
-    ):
+    if len(modes) > _MOST_MODES or not any(t.ladders for p in h.permutations for t in p.terms):
         return None
     if any(len({*term.sites, *dict(shifts)}) > 1 for shifts, term, _ in _terms(h)):
         return None

@@ -95,9 +95,7 @@ def _linked(
     for first in range(0, len(used), rows):
         check_deadline("tabulating the memory of the harmonic modes")
         some = dense[:, first : first + rows]
-        each = (
-            some[live].T * scaled @ dense[live] for live, scaled in map(factors.__getitem__, rising)
-        )
-        matrix = np.stack(list(each), axis=-1)
+        each = [some[live].T * scaled @ dense[live] for live, scaled in factors]
+        matrix = np.stack([each[k] for k in rising], axis=-1)
         a, b, node = np.nonzero(np.abs(matrix) > floor)
         yield used[first + a], used[b], np.take(common, rising)[node], matrix[a, b, node]

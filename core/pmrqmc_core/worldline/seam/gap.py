@@ -10,7 +10,7 @@ from pmrqmc_core.worldline.state.families import Families
 from pmrqmc_core.worldline.state.kinks import PERIOD
 
 _FIRST_PATIENCE = 1 << 19
-"""Steps of one excursion, for each sweep of warm-up so far: long ones kept, against a late start."""
+"""Steps of one excursion, per sweep of warm-up so far: long ones kept, against a late start."""
 
 
 class Seam(Struct):

@@ -1,0 +1,22 @@
+"""The values that a quantity can have at all, as a last check on a result."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.statistics.jackknife import Flags
+
+
+class Range(NamedTuple):
+    least: float = -math.inf
+    most: float = math.inf
+
+    def excludes(self, value: Reals, stderr: Reals) -> Flags:
+        """An exact value may be outside by rounding. A sampled one is held to the bounds."""
+        slack = np.where(stderr > 0, 0, 1e-9 * np.maximum(np.abs(value), 1))
+        return np.asarray((value < self.least - slack) | (value > self.most + slack))
+
+
+NOT_NEGATIVE = Range(0.0)
