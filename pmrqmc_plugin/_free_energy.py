@@ -115,8 +115,11 @@ def _finite_plan(plan: Plan, betas: Sequence[float], call: Call) -> Plan:
 def _unsampled(prepared: Prepared, plan: Plan, betas: Sequence[float]) -> list[Unsampled]:
     states = log_state_count(plan.hamiltonian.dims, plan.sector)
     apart, constant = prepared.rewriting.log_partition, plan.layout.energy_offset
+    moved = constant - prepared.rewriting.plan.layout.energy_offset  # by cutting the modes
     return [
-        Unsampled(states - beta * constant + (apart(beta) if apart else 0), known.energy_offset)
+        Unsampled(
+            states - beta * constant + (apart(beta) if apart else 0), known.energy_offset + moved
+        )
         for beta, known in zip(betas, prepared.knowns, strict=True)
     ]
 

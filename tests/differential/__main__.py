@@ -7,6 +7,7 @@ import ast
 import collections
 import contextlib
 import functools
+import signal
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -14,11 +15,28 @@ import numpy as np
 
 from differential.features import random_features
 from differential.judging import judge
+from pmrqmc_core.chains.clock import compile_seconds
+
+_MOST_SECONDS = 10
+_compiled = [0.0]
 
 
 def run_case(fixed, seed):
     features = random_features(np.random.default_rng([seed, 2]), **fixed)
-    return seed, features, judge(features, seed)
+    signal.signal(signal.SIGALRM, _give_up)
+    signal.alarm(_MOST_SECONDS)
+    try:
+        return seed, features, judge(features, seed)
+    finally:
+        signal.alarm(0)
+
+
+def _give_up(*_):
+    if compile_seconds() - _compiled[0] > 1:
+        _compiled[0] = compile_seconds()
+        signal.alarm(_MOST_SECONDS)
+    else:
+        raise RuntimeError(f"the case took more than {_MOST_SECONDS} s")
 
 
 def _literal(word):

@@ -11,7 +11,7 @@ from models import Dense, Lazy, plus_hc, product
 
 _UNCUT_LEVELS, _MODE_LEVELS, _BATH_LEVELS = 7, 10, 7
 _MODE_FREQUENCY, _BATH_FREQUENCY, _BATH_COUPLING = 2.5, 3.5, 0.9
-_MOST_STATES = 600
+_MOST_STATES = 450
 _UNITS = {"all tiny": 1e-9, "all huge": 1e9}
 
 
@@ -225,7 +225,7 @@ class _Writer:
     def _onsite(self, site):
         if site.kind == "b":
             n = self._number(site)
-            return self.rng.uniform(0.6, 1.2) * n + 0.7 * n * (n - 1)
+            return self.rng.uniform(0.6, 1.2) * n + 0.7 * n * (n - 1) + 0.05 * n * (n - 1) * (n - 2)
         return (
             self.rng.choice([1e-3, 1, 1]) * self.rng.uniform(-0.6, 0.6) * self._centred(site, True)
         )

@@ -6,15 +6,27 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 import pmrqmc_plugin as pmr
 from differential.drawing import draw_case
 from differential.quantities import QUANTITIES
+from pmrqmc_core.chains import budget, warmup_rules
 
 MOST_SIGMAS = 5
-_SHORT_RUN = {"target_tol": 1e100, "timeout": 1.0, "num_cpus": 1}
+_SHORT_RUN = {"target_tol": 1e100, "num_cpus": 1}
 """A run ends as soon as it trusts its error bars, which is when they are the most at risk."""
-_REFUSALS = re.compile("NOTHING YET")
+_HASTE = [
+    (budget, "SECOND", budget.SECOND // 4),
+    (budget, "_FIRST_WORK", budget._FIRST_WORK // 4),
+    (budget, "_PATIENCE", 1),
+    (warmup_rules, "_LEAST_WORK", warmup_rules._LEAST_WORK // 4),
+]
+"""A quarter of the usual work, and little patience with doubts. A timeout would not be seeded."""
+_REFUSALS = re.compile(
+    "unbounded below|give no snapshots|past the limit of"
+    "|cannot be integrated out|half a period"
+)
 """The documented limits that depend on the numbers that were drawn."""
 
 
@@ -29,7 +41,9 @@ class Verdict(NamedTuple):
 
 def judge(features, seed, **settings):
     case, quantity = draw_case(features, seed), QUANTITIES[features.quantity]
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, pytest.MonkeyPatch.context() as patch:
+        for change in _HASTE:
+            patch.setattr(*change)
         warnings.simplefilter("error")
         for category in (pmr.ConvergenceWarning, pmr.SignProblemWarning):
             warnings.simplefilter("always", category)

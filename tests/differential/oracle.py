@@ -83,5 +83,7 @@ class Thermal:
         inside, vectors = self.inside, self.vectors
         left = vectors[:, inside].conj().T @ a.full() @ vectors
         right = vectors.conj().T @ b.full() @ vectors[:, inside]
-        weights = kernel(self.energies[inside, None], self.energies)
-        return np.sum(left * right.T * weights) / np.exp(-beta * self.energies[inside]).sum()
+        products = left * right.T
+        with np.errstate(over="ignore", invalid="ignore"):
+            terms = products * kernel(self.energies[inside, None], self.energies)
+        return terms[products != 0].sum() / np.exp(-beta * self.energies[inside]).sum()

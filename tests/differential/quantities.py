@@ -61,7 +61,7 @@ def _snapshots(case, x, **settings):
     shots = pmr.thermal_snapshots([x.diagonal], x.H, case.beta, _SHOTS, **settings)
     spread = [case.thermal.variance(case.dense.diagonal, beta) for beta in np.ravel(case.beta)]
     errors = np.sqrt(np.array(spread) / _SHOTS) + case.size / _SHOTS
-    return SimpleNamespace(value=shots.mean(axis=-2), stderr=errors)
+    return SimpleNamespace(value=shots.sum(axis=-2) / max(shots.shape[-2], 1), stderr=errors)
 
 
 QUANTITIES = {

@@ -23,6 +23,7 @@ _DRAWS = 512
 """Random states tested beyond that: fewer violations missed, against time."""
 _TOLERANCE = 1e-11
 """A relative change of a charge that is rounding: noisy input, against weak violations missed."""
+_ROUNDING = 1e-14
 
 
 def violation(h: Form, charge: Form) -> Permutation | None:
@@ -106,4 +107,6 @@ def _keeps_on(
     live = evaluate(part.terms, states, count)[0] != 0
     before, scale = evaluate(terms, states, count)
     after, more = evaluate(terms, shifted_states(states, part.shifts, dims), count)
-    return not np.any(live & (np.abs(after - before) > _TOLERANCE * (scale + more)))
+    # An entry of a table that should be 0 may hold the rounding of the larger ones.
+    allowed = _TOLERANCE * (scale + more) + _ROUNDING * np.max(scale + more)
+    return not np.any(live & (np.abs(after - before) > allowed))

@@ -306,6 +306,8 @@ def _retune_places(penalty: Penalty) -> None:
         log_w[place] = min(max(log_w[place] - level, -_PLACE_RANGE), _PLACE_RANGE)
         seen[place] *= _MEMORY
         penalty.exposure_places[place] *= _MEMORY * math.exp(-level)
+    for place in (0, places - 1):  # An entrance that is seldom open must not become a trap.
+        log_w[place] = min(log_w[place], _HIGHEST_TEMPERED)
     penalty.timed_steps = 0.0
 
 

@@ -107,6 +107,9 @@ class SeamWorm(Move):
     def _seam(self, assembly: Assembly, owner: str) -> Seam:
         tables, sites = assembly.tables, assembly.sites
         penalty = assembly.tuning(owner, Penalty, self._first_penalty)
+        if len(penalty.log_w) != len(self._places):  # A checkpoint may be from another grid.
+            fresh = np.zeros((3, len(self._places)))
+            penalty.log_w, penalty.seen_places, penalty.exposure_places = fresh
         own = range(tables.permutations)
         return Seam(
             penalty=penalty,
@@ -156,7 +159,7 @@ class SeamWorm(Move):
 
     @cached_property
     def _places(self) -> dict[int, list[int]]:
-        return grid_places(self.plan, self.beta)
+        return grid_places(self.plan, self.beta, walked=True)
 
     @cached_property
     def _source_amount(self) -> float:

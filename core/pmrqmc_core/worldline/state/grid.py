@@ -20,6 +20,8 @@ GRAIN = 8
 """Lags are multiples of this many ticks, so that a head that steps off one lands on no other."""
 _MAX_PLACES = 2000
 """More places make a seam's steps in time likelier to be accepted, and its walk longer."""
+_PLACES_PER_KINK, _FEW_PLACES = 3, 16
+"""The most for a grid that is walked, or so many in all: the same trade."""
 
 
 class Grid(Struct):
@@ -46,12 +48,19 @@ def lags(plan: Plan, beta: float) -> list[int]:
     return [min(max(count * GRAIN, GRAIN), PERIOD - GRAIN) for count in grains]
 
 
-def grid_places(plan: Plan, beta: float) -> dict[int, list[int]]:
-    """Return the outputs by lag. Places are at most a typical kink's distance apart, to step on."""
+def grid_places(plan: Plan, beta: float, walked: bool = False) -> dict[int, list[int]]:
+    """Return the outputs by lag. Places are at most a typical kink's distance apart, to step on.
+
+    A grid that is ``walked`` at random takes the square of its length to cross. So it has no places
+    for diagonal terms that are far larger than the off-diagonal ones.
+    """
     places: dict[int, list[int]] = {GRAIN: [], PERIOD - GRAIN: []}
     if not plan.tails:
         return places
     steps = int(min(max(beta * float(site_scales(plan).max(initial=0)), 4), _MAX_PLACES))
+    if walked:
+        kinks = beta * float(site_scales(plan, diagonal=False).max(initial=0))
+        steps = min(steps, max(int(_PLACES_PER_KINK * kinks), _FEW_PLACES))
     even = [(k * (PERIOD // GRAIN // steps) + 2) * GRAIN for k in range(steps)]
     wanted = lags(plan, beta)
     near = {0, *(round(lag / PERIOD * steps) for lag in wanted)} if wanted else set()

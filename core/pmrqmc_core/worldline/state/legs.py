@@ -56,12 +56,13 @@ def no_legs() -> Legs:
     return Legs(**{name: np.zeros(0) for name in Legs.__annotations__})  # type: ignore[arg-type]
 
 
-def site_scales(plan: Plan) -> Reals:
+def site_scales(plan: Plan, diagonal: bool = True) -> Reals:
     """Return the size of the terms of H on each site, per step of its ladder."""
     form = plan.hamiltonian
     scales, census = np.zeros(len(form.dims)), census_of(form)
     sizes = census.by_term([term.bound() for term in census.kinds])
-    np.add.at(scales, census.site, sizes / np.maximum(form.dims, 2)[census.site])
+    if diagonal:
+        np.add.at(scales, census.site, sizes / np.maximum(form.dims, 2)[census.site])
     bounds: dict[object, float] = {}
     for part in form.permutations:
         for term in part.terms:
