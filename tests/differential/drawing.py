@@ -152,7 +152,7 @@ class _Writer:
         self.notation, self.features, self.rng = notation, features, rng
         self.sites, self.mode = sites, mode
         self.turns = {site: self._draw_turn(site) for site in sites}
-        finite = not any(site.uncut for site in sites)
+        finite = not any(site.kind == "b" and site.levels > 3 for site in sites)
         self.keeps_parity = features.sector == "nonlinear" and finite and rng.random() < 0.8
         self.keeps_number = features.sector != "none" and not self.keeps_parity
 

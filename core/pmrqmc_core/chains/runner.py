@@ -22,6 +22,8 @@ _ANALYSIS_SHARE = 0.2
 """The most of a timeout that is kept for the last analysis: ending on time, against sampling."""
 _TASKS_LEFT = 8
 """So many tasks should fit in the time left: less work lost at a timeout, against more tasks."""
+_OVERRUN = 16
+"""A stage is cut short at this many times all earlier work, as when its sweeps have slowed down."""
 
 
 class Finished(NamedTuple):
@@ -39,6 +41,7 @@ class Runner:
         self._schedules, self._clock = schedules, clock
         self._latest = [Decision(e, s.budget) for e, s in zip(ensembles, schedules, strict=True)]
         self._ready: list[tuple[int, int, int, int]] = []
+        self._most_work: dict[int, list[float]] = {}
         self._ticket = itertools.count()
         self._running = len(schedules)
         self._set_up = math.inf
@@ -80,9 +83,9 @@ class Runner:
                     latest = self._latest[task.temperature]
                     ensemble = latest.ensemble.after(task.chain, outcome)
                     self._latest[task.temperature] = latest._replace(ensemble=ensemble)
-                    if ensemble.chains[task.chain].bins.sweeps < ensemble.stage.sweeps:
+                    if task.chain in (waiting := self._waiting(task.temperature)):
                         self._enqueue(task.temperature, task.chain)
-                    elif not ensemble.waiting():
+                    elif not waiting:
                         self._open_stage(task.temperature)
         finally:
             workers.close()
@@ -93,12 +96,20 @@ class Runner:
 
     def _open_stage(self, temperature: int) -> None:
         latest = self._latest[temperature]
-        if not latest.ensemble.waiting():
+        if not self._waiting(temperature):
             latest = self._schedules[temperature].review(latest.ensemble, self._time_used())
             self._latest[temperature] = latest
         self._running -= bool(latest.end)
-        for chain in latest.ensemble.waiting():
+        ensemble, usual = latest.ensemble, self._schedules[temperature].budget
+        allowed = max(_OVERRUN * ensemble.work, usual) / len(ensemble.chains)
+        self._most_work[temperature] = [chain.work + allowed for chain in ensemble.chains]
+        for chain in () if latest.end else ensemble.waiting():
             self._enqueue(temperature, chain)
+
+    def _waiting(self, temperature: int) -> list[int]:
+        """Return the chains that have sweeps of their stage left, and work left for them."""
+        ensemble, most = self._latest[temperature].ensemble, self._most_work.get(temperature)
+        return [k for k in ensemble.waiting() if not most or ensemble.chains[k].work < most[k]]
 
     def _enqueue(self, temperature: int, chain: int) -> None:
         work = self._latest[temperature].ensemble.work
