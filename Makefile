@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Threaded BLAS only slows the small dense oracles down.
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo check test lint bench
+.PHONY: demo check test differential lint bench
 
 demo: $(VENV)/.base
 	$(BIN)/python tutorials/demo.py
@@ -15,6 +15,11 @@ check: lint
 test: lint
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -n 2 -m bounds
+
+FIRST ?= 0
+COUNT ?= 5000
+differential: $(VENV)/.test
+	PYTHONPATH=tests $(BIN)/python -m differential $(FIRST) $(COUNT)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

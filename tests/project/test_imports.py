@@ -35,7 +35,7 @@ def test_imports_run_one_way(package, needed, forbidden):
     assert [(file, name) for file, name in found if name in forbidden] == []
 
 
-ORDER = """limits compiled pmr shifts sectors bosons sign rewriting modes planning
+ORDER = """limits deadline compiled pmr shifts sectors bosons sign rewriting modes planning
     sampling walk worldline statistics storage chains"""
 WORLDLINE_ORDER = "state model assembly component * registry mix sweep winding worldline_sampler"
 """The star stands for the estimators and the moves' folders, of which none imports another."""

@@ -1,0 +1,49 @@
+"""The quick, seeded part of the differential test. `make differential` runs the long one."""
+
+import itertools
+
+import pytest
+
+from differential.features import CHOICES, Features, covering, is_promised, pairs_of
+from differential.judging import judge
+from differential.quantities import QUANTITIES
+
+CASES = list(enumerate(covering(0)))
+PLAIN = Features(*(choices[0] for choices in CHOICES))._replace(method="worldline", width=2)
+SHARP = 0.1
+"""An error bar under this share of the quantity's natural size would show a fault."""
+
+
+def test_the_cases_hold_every_pair_of_features():
+    covered = set().union(*(pairs_of(features) for _, features in CASES))
+    axes = [[(name, x) for x in own] for name, own in CHOICES._asdict().items()]
+    pairs = {pair for two in itertools.combinations(axes, 2) for pair in itertools.product(*two)}
+    for pair in pairs - covered:
+        assert not is_promised(PLAIN._replace(**dict(pair))), pair
+
+
+def check(cases):
+    verdicts = {case: judge(case[1], case[0]) for case in cases}
+    assert {k: v for k, v in verdicts.items() if v.outcome in ("wrong", "crashed")} == {}
+    sharp = [v for v in verdicts.values() if v.outcome == "right" and v.error < SHARP]
+    assert len(sharp) >= len(cases) / 4, verdicts
+
+
+@pytest.mark.parametrize("quantity", QUANTITIES)
+def test_every_pair_of_features(quantity):
+    check([case for case in CASES if case[1].quantity == quantity])
+
+
+@pytest.mark.parametrize(
+    "features",
+    [
+        {"quantity": "Rényi entropy", "width": 3},
+        {"quantity": "Rényi entropy", "sector": "nonlinear"},
+        {"quantity": "variance", "mode": True, "observable": "scaled"},
+        {"quantity": "specific heat", "scale": "one huge"},
+        {"quantity": "entropy", "species": "mixture", "sector": "linear"},
+    ],
+    ids=str,
+)
+def test_pairs_that_need_a_plain_model_to_show_a_fault(features):
+    check([(seed, PLAIN._replace(**features)) for seed in range(8)])
