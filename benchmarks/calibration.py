@@ -14,6 +14,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import openfermion as of
 import qutip as qt
 
 import pmrqmc_plugin as pmr
@@ -26,6 +27,7 @@ class Case(NamedTuple):
     H: qt.Qobj
     op: qt.Qobj
     beta: float
+    basis: str = "given"
 
 
 def on_sites(matrix, count):
@@ -86,6 +88,27 @@ def three_spin_glass():
     return Case(H - 0.3 * sum(on_sites(X, 8)), sum(z) / 8, 3.0)
 
 
+def turned_basis():
+    """An antiferromagnet along x, whose sign problem goes once x is made diagonal."""
+    x, z = on_sites(X, 5), on_sites(Z, 5)
+    H = sum(0.8 * x[i] * x[i - 1] + 0.3 * x[i] + 0.6 * z[i] for i in range(5))
+    return Case(H, z[0] * z[2], 2.0, "auto")
+
+
+def integrated_mode():
+    """The mode's occupation is read from the spin's worldline."""
+    b, x, z = pmr.Operator(of.BosonOperator("0")), pmr.local(X, 0), pmr.local(Z, 0)
+    H, n = b.dag() * b + 0.7 * z * (b + b.dag()) + x + 0.2 * z, b.dag() * b
+    return Case(H, n + 0 * z, 2.0, "auto")
+
+
+def measured_by_sources():
+    """No term of H moves these three spins together."""
+    x, z = on_sites(X, 5), on_sites(Z, 5)
+    H = -sum(z[i] * z[i - 1] + 0.8 * x[i] for i in range(5))
+    return Case(H, x[0] * x[1] * x[3], 2.0)
+
+
 MODELS = {
     build.__name__: build
     for build in (
@@ -97,6 +120,9 @@ MODELS = {
         spin_and_boson,
         bound_polaron,
         three_spin_glass,
+        turned_basis,
+        integrated_mode,
+        measured_by_sources,
     )
 }
 
@@ -104,15 +130,16 @@ MODELS = {
 @cache
 def prepared(name):
     case = MODELS[name]()
-    exact = qt.expect(case.op, (-case.beta * case.H).to("dense").expm().unit())
+    H, op = (x if isinstance(x, qt.Qobj) else x.to_qobj(cutoff=30) for x in case[:2])
+    exact = qt.expect(op, (-case.beta * H).to("dense").expm().unit())
     return case._replace(H=pmr.Operator(case.H), op=pmr.Operator(case.op)), exact
 
 
 def solve(name, method, seed, tolerance):
-    (H, op, beta), _ = prepared(name)
+    (H, op, beta, basis), _ = prepared(name)
     settings = {"method": method, "seeds": seed, "chains": 4, "num_cpus": 1, "progress_bar": False}
     with warnings.catch_warnings(action="ignore"):
-        return pmr.thermal_solve(H, beta, op, target_tol=tolerance, basis="given", **settings)
+        return pmr.thermal_solve(H, beta, op, target_tol=tolerance, basis=basis, **settings)
 
 
 @cache

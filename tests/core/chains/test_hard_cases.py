@@ -6,7 +6,7 @@ import pytest
 import qutip as qt
 
 import pmrqmc_plugin as pmr
-from models import Lazy, grid, heisenberg
+from models import Dense, Lazy, assert_agrees, exact_expect, grid, heisenberg
 
 pytestmark = pytest.mark.parametrize("method", ["worldline", "walk"])
 
@@ -25,17 +25,28 @@ def test_an_ordered_magnet_has_no_magnetisation(method):
     assert not warned
 
 
-def test_a_magnet_stuck_in_one_of_three_ordered_states_is_right_or_warned_about(method):
-    colours = [[pmr.local(qt.fock_dm(3, k), i) for i in range(16)] for k in range(3)]
-    field = sum(pmr.local(qt.Qobj([[0, 1, 1], [1, 0, 1], [1, 1, 0]]), i) for i in range(16))
-    H = -sum(p[i] * p[j] for p in colours for i, j in grid(4, 4, True)) - 0.1 * field
-    value, warned = solve(sum(colours[1]) / 16, H, 4, method=method)
-    assert pmr.ConvergenceWarning in warned or abs(value - 1 / 3) < 4 * value.stderr < 0.2
+def potts_magnet(**settings):
+    colours = [[pmr.local(qt.fock_dm(3, k), i) for i in range(9)] for k in range(3)]
+    field = sum(pmr.local(qt.Qobj([[0, 1, 1], [1, 0, 1], [1, 1, 0]]), i) for i in range(9))
+    H = -sum(p[i] * p[j] for p in colours for i, j in grid(3, 3, True)) - 0.1 * field
+    return solve(sum(colours[1]) / 9, H, 4, **settings)
 
 
-def test_a_cold_frustrated_magnet_is_right_or_warned_about(method):
+def test_a_ladder_takes_a_magnet_through_its_three_ordered_states(method):
+    value, warned = potts_magnet(method=method, target_tol=0.04)
+    assert_agrees(value, 1 / 3, 0.04)
+    assert not warned
+
+
+def test_without_a_ladder_that_magnet_is_warned_about(method):
+    assert pmr.ConvergenceWarning in potts_magnet(method=method, tempering=False)[1]
+
+
+def test_a_frustrated_magnet_is_right_when_warm_and_warned_about_when_cold(method):
     steps = [(x, y, u, v) for x in range(3) for y in range(3) for u, v in ((1, 0), (0, 1), (1, 1))]
     bonds = [(3 * x + y, 3 * ((x + u) % 3) + (y + v) % 3) for x, y, u, v in steps]
-    H = heisenberg(Lazy(), 0.5, bonds, 1)
-    value, warned = solve(H, H, 4, method=method)
-    assert pmr.SignProblemWarning in warned or abs(value + 5.213394) < 4 * value.stderr < 2
+    H, dense = (heisenberg(sites, 0.5, bonds, 1) for sites in (Lazy(), Dense(spins=[2] * 9)))
+    value, warned = solve(H, H, 0.8, method=method)
+    assert_agrees(value, exact_expect([dense], dense, 0.8)[0], 0.1)
+    assert not warned
+    assert pmr.SignProblemWarning in solve(H, H, 8, method=method)[1]

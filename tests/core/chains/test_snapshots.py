@@ -7,7 +7,7 @@ from scipy import stats
 
 import pmrqmc_plugin as pmr
 from joint_oracle import DENSE, X, Z, boson_ring, flux_ring, frustrated_ring
-from models import Dense, Lazy, grid, plus_hc
+from models import Dense, Lazy, grid, heisenberg, plus_hc
 from pmrqmc_core.chains import budget
 
 RUN = {"seeds": 1, "chains": 4}
@@ -103,3 +103,18 @@ def test_a_timeout_gives_fewer_snapshots_and_never_means():
     assert any("time ran out" in str(each.message) for each in caught)
     assert len(shots) < 100_000
     assert np.all(np.abs(shots) == 1)
+
+
+def test_snapshots_in_a_sector_have_the_joint_distribution_of_the_diagonal():
+    """Means alone would pass for snapshots that mix sites from different times."""
+
+    def model(sites):
+        z = [sites.s(i, qt.sigmaz()) for i in range(4)]
+        return heisenberg(sites, 0.5, [(0, 1), (1, 2), (2, 3)]) + 0.3 * z[0], z
+
+    (H, z), (dense, exact) = model(Lazy()), model(Dense(spins=[2] * 4))
+    shots = pmr.thermal_snapshots(z, H, 2, 8000, sector=[(sum(z), 0)], method="worldline", seeds=1)
+    counts = np.bincount(((shots < 0) @ [8, 4, 2, 1]).astype(int), minlength=16)
+    weights = (-2 * dense).expm().diag().real * (sum(exact).diag() == 0)
+    expected = 8000 * weights / weights.sum()
+    assert (np.abs(counts - expected) <= 4 * np.sqrt(expected)).all()

@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 import qutip as qt
 
-from models import Lazy, forms, grid, heisenberg, plus_hc, product
+import pmrqmc_plugin as pmr
+from models import (
+    Dense,
+    Lazy,
+    assert_agrees,
+    exact_expect,
+    forms,
+    grid,
+    heisenberg,
+    plus_hc,
+    product,
+)
 from pmrqmc_core.sectors.sector import make_sector
 
 pytestmark = pytest.mark.quick
@@ -108,3 +119,19 @@ def test_empty_sectors_are_refused():
             sector_of(*case)
     with pytest.raises(ValueError, match="past the limit"):
         sector_of(bosons, (sum(k), 1e9))
+
+
+@pytest.mark.parametrize("method", ["worldline", "walk"])
+def test_a_sector_of_one_site(method):
+    """The charge keeps two of a spin's three states, between which H moves it."""
+
+    def model(sites):
+        x, z = (sites.s(0, qt.jmat(1, axis)) for axis in "xz")
+        H = -1.4 * x * x + 0.5 * z + 0.6 * z * sites.s(1, qt.sigmaz()) - sites.s(1, qt.sigmax())
+        return H, [z, x * x, sites.s(1, qt.sigmaz())], z * z
+
+    (H, ops, charge), (dense, exact, kept) = model(Lazy()), model(Dense(spins=[3, 2]))
+    settings = {"method": method, "sector": [(charge, 1)], "target_tol": 0.01, "seeds": 1}
+    found = pmr.thermal_expect(ops, H, 1.2, **settings)
+    for value, right in zip(found, exact_expect(exact, dense, 1.2, kept.diag() == 1), strict=True):
+        assert_agrees(value, right, 0.01)
