@@ -231,7 +231,7 @@ class _Writer:
         )
 
     def _coupling(self):
-        phases = {"negative": -1, "signed": self.rng.choice([-1, 1])}
+        phases = {"negative": -1, "flips": -1, "signed": self.rng.choice([-1, 1])}
         phase = phases.get(self.features.couplings, np.exp(2j * np.pi * self.rng.random()))
         return complex(self.rng.uniform(0.25, 0.7) * phase)
 
@@ -244,8 +244,9 @@ class _Writer:
     def _term(self, width, turned=False, conserving=True):
         """Each factor lowers (−1), raises (1), does both (2) or is diagonal (0)."""
         chosen = self._chosen(width)
-        for _ in range(50):
-            steps = self.rng.choice([-1, 0, 1, 2], len(chosen))
+        for attempt in range(50):
+            flips = self.features.couplings == "flips" and not attempt
+            steps = self.rng.choice([2] if flips else [-1, 0, 1, 2], len(chosen))
             if steps.any() and (not conserving or self._is_allowed(chosen, steps)):
                 break
         else:

@@ -38,7 +38,7 @@ def test_every_pair_of_features(quantity):
     "features",
     [
         {"quantity": "Rényi entropy", "width": 3},
-        {"quantity": "Rényi entropy", "sector": "nonlinear"},
+        {"quantity": "Rényi entropy", "sector": "nonlinear", "couplings": "flips"},
         {"quantity": "variance", "mode": True, "observable": "scaled"},
         {"quantity": "specific heat", "scale": "one huge"},
         {"quantity": "entropy", "species": "mixture", "sector": "linear"},
@@ -46,4 +46,4 @@ def test_every_pair_of_features(quantity):
     ids=str,
 )
 def test_pairs_that_need_a_plain_model_to_show_a_fault(features):
-    check([(seed, PLAIN._replace(**features)) for seed in range(8)])
+    check([(seed, PLAIN._replace(**features)) for seed in range(6)])

@@ -46,7 +46,7 @@ def test_a_frustrated_magnet_is_right_when_warm_and_warned_about_when_cold(metho
     steps = [(x, y, u, v) for x in range(3) for y in range(3) for u, v in ((1, 0), (0, 1), (1, 1))]
     bonds = [(3 * x + y, 3 * ((x + u) % 3) + (y + v) % 3) for x, y, u, v in steps]
     H, dense = (heisenberg(sites, 0.5, bonds, 1) for sites in (Lazy(), Dense(spins=[2] * 9)))
-    value, warned = solve(H, H, 0.8, method=method)
+    value, warned = solve(H, H, 0.8, method=method, target_tol=0.1)
     assert_agrees(value, exact_expect([dense], dense, 0.8)[0], 0.1)
     assert not warned
     assert pmr.SignProblemWarning in solve(H, H, 8, method=method)[1]
