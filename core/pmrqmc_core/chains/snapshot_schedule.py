@@ -78,7 +78,9 @@ class SnapshotSchedule(Schedule):
             raise ValueError(_NO_PROBABILITIES)
         if ensemble.stage.tune:
             return super().review(ensemble, time_used)
-        if ensemble.chains[0].bins.full < self.capacity:
+        if ensemble.waiting() and self.goal.timeout is None and self._is_hopeless(ensemble):
+            return Decision(ensemble, end=GAVE_UP, report=self.report(ensemble))
+        if ensemble.waiting() or ensemble.chains[0].bins.full < self.capacity:
             return self._fill(ensemble)
         report = self.report(ensemble)
         if are_independent(ensemble.series()) and _CURABLE.isdisjoint(report.doubts()):
@@ -88,6 +90,10 @@ class SnapshotSchedule(Schedule):
         if self.goal.timeout is None and 2 * spent > self._work.patience:
             return Decision(ensemble, end=GAVE_UP, report=report)
         return self._fill(ensemble._replace(chains=tuple(map(_thinned, ensemble.chains))))
+
+    def _is_hopeless(self, ensemble: Ensemble) -> bool:
+        """A stage was cut short, as its sweeps take far longer than the warm-up's."""
+        return ensemble.work > self._work.patience
 
     def _fill(self, ensemble: Ensemble) -> Decision:
         sweeps, rate = self.capacity * ensemble.chains[0].bins.size, ensemble.rate

@@ -21,9 +21,9 @@ THERMODYNAMICS = 3
 """How many of a report's estimates precede the requested ones."""
 _UNSEEN = 0.5
 """The weight of a state that no round trip has met, in round trips: cover, against wide errors."""
-_BEHIND_BARRIER = 8
+_BEHIND_BARRIER = 5
 """Where a ladder is needed, such a state may differ by this many of an observable's terms, as when
-four spins of a glass flip together."""
+a few spins of a glass flip together."""
 _CLEARED_SWEEPS = 16
 """The sweeps that count as a round trip where a trial found every rung quick: the same trade."""
 _MOST_DROPPED = 0.05
