@@ -13,7 +13,7 @@ import numpy as np
 import qutip as qt
 
 import pmrqmc_plugin as pmr
-from pmrqmc_core.planning.joint import Correlations, Twist, Waves
+from pmrqmc_core.problem.measurements import Correlations, Twist, Waves
 from pmrqmc_plugin._model import make_model
 from pmrqmc_plugin._preparing import prepare
 from pmrqmc_plugin._settings import read_settings

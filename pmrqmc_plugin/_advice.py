@@ -2,9 +2,9 @@
 
 import math
 
-from pmrqmc_core.chains.budget import SECOND
-from pmrqmc_core.chains.runner import Finished
-from pmrqmc_core.chains.stopping import GAVE_UP
+from pmrqmc_core.running.budget import SECOND
+from pmrqmc_core.running.runner import Finished
+from pmrqmc_core.running.stopping import GAVE_UP
 from pmrqmc_core.statistics.quantities import AVERAGE_SIGN
 from pmrqmc_core.statistics.report import Doubt
 from pmrqmc_plugin._basis_names import GIVEN

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pmrqmc_core.rewriting.basis import Basis
+from pmrqmc_core.backends.pmr.bases.basis import Basis
 
 GIVEN = "given"
 _NAMED = 3

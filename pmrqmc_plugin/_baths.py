@@ -11,11 +11,11 @@ from pmrqmc_adapters.environments import (
     coupling_of,
     density_of,
 )
+from pmrqmc_core.backends.pmr.planning.problem import Environment
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.modes.continuum import Spectrum, discretised
-from pmrqmc_core.planning.problem import Environment
-from pmrqmc_core.pmr.compare import is_hermitian
-from pmrqmc_core.pmr.form import Form
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.form import Form
+from pmrqmc_core.problem.baths.continuum import Spectrum, discretised
 
 
 class GivenBath(NamedTuple):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import pmrqmc_plugin as pmr
-from pmrqmc_core.chains.sampler_choice import METHODS
+from pmrqmc_core.backends.pmr.sampler_choice import METHODS
 from pmrqmc_core.storage.archive import is_special
 from pmrqmc_plugin._settings import BASES
 from pmrqmc_plugin._summary import aligned, table

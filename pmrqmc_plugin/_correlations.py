@@ -7,11 +7,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from pmrqmc_adapters import Operator, as_operator
-from pmrqmc_core.chains.clock import Clock
-from pmrqmc_core.chains.correlation_schedule import CorrelationSchedule
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.planning.joint import Correlations, Waves
-from pmrqmc_core.pmr.form import Form, sites_of
+from pmrqmc_core.form.form import Form, sites_of
+from pmrqmc_core.problem.measurements import Correlations, Waves
+from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.running.correlation_schedule import CorrelationSchedule
 from pmrqmc_core.statistics.jackknife import Quantities
 from pmrqmc_core.statistics.quantities import Known
 from pmrqmc_plugin._model import Model, exact_product, has_real_matrix, make_model

@@ -7,17 +7,17 @@ from typing import Any, Unpack
 import numpy as np
 
 from pmrqmc_adapters import as_operator
-from pmrqmc_core.chains.bridging import BridgeSchedule, place_bridges, with_bridges
-from pmrqmc_core.chains.clock import Clock
-from pmrqmc_core.chains.sampler_choice import make_sampler
-from pmrqmc_core.planning.plan import Plan, make_plan
-from pmrqmc_core.sampling.bridges import Bridges
-from pmrqmc_core.sampling.stepping import Sampler
-from pmrqmc_core.sectors.counting import log_state_count
-from pmrqmc_core.statistics.partition import Unsampled, potentials
+from pmrqmc_core.backends.pmr.analysis.sectors.counting import log_state_count
+from pmrqmc_core.backends.pmr.planning.plan import Plan, make_plan
+from pmrqmc_core.backends.pmr.sampler_choice import make_sampler
+from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
+from pmrqmc_core.running.clock import Clock
 from pmrqmc_core.statistics.quantities import known_before_sampling
 from pmrqmc_core.statistics.ranges import Range
 from pmrqmc_core.statistics.report import Request
+from pmrqmc_core.tempering.bridges import Bridges
+from pmrqmc_core.tempering.bridging import BridgeSchedule, place_bridges, with_bridges
+from pmrqmc_core.tempering.partition import Unsampled, potentials
 from pmrqmc_plugin._finite_modes import with_finite_modes
 from pmrqmc_plugin._model import make_model
 from pmrqmc_plugin._preparing import Prepared, prepare

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmrqmc_adapters import Operator
-from pmrqmc_core.modes.continuum import Spectrum
-from pmrqmc_core.planning.problem import Environment
+from pmrqmc_core.backends.pmr.planning.problem import Environment
+from pmrqmc_core.problem.baths.continuum import Spectrum
 from pmrqmc_plugin._response import thermal_correlation
 from pmrqmc_plugin._settings import Settings
 from pmrqmc_plugin._values import sampled

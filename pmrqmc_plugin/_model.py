@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pmrqmc_adapters import Operator, term_count, to_terms
+from pmrqmc_core.backends.pmr.analysis.sectors.conservation import violation
+from pmrqmc_core.backends.pmr.analysis.shifts.frozen import averages_to_zero
+from pmrqmc_core.backends.pmr.planning.problem import EnergySquared, Environment, Problem, Response
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.planning.joint import Joint
-from pmrqmc_core.planning.problem import EnergySquared, Environment, Problem, Response
-from pmrqmc_core.pmr.compare import is_hermitian
-from pmrqmc_core.pmr.form import Form
-from pmrqmc_core.pmr.merge import to_form
-from pmrqmc_core.pmr.terms import Terms
-from pmrqmc_core.sectors.conservation import violation
-from pmrqmc_core.shifts.frozen import averages_to_zero
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.form import Form
+from pmrqmc_core.form.merge import to_form
+from pmrqmc_core.form.terms import Terms
+from pmrqmc_core.problem.measurements import Joint
 from pmrqmc_plugin._baths import environments_of
 from pmrqmc_plugin._collector import collector_paused
 from pmrqmc_plugin._settings import Settings

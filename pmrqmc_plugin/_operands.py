@@ -6,7 +6,7 @@ import numpy as np
 
 from pmrqmc_adapters import Operator, as_operator
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.pmr.form import Form
+from pmrqmc_core.form.form import Form
 from pmrqmc_plugin._settings import is_sequence, read_numbers
 
 

@@ -7,19 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.chains.basis_choice import choose_basis, in_basis
-from pmrqmc_core.chains.checkpoint import Checkpoint
-from pmrqmc_core.chains.mode_choice import Integrated, choose_integration, integrated_in
-from pmrqmc_core.chains.operand_basis import operand_basis
-from pmrqmc_core.chains.sampler_choice import make_sampler
-from pmrqmc_core.chains.uncoupled import UncoupledSum, uncoupled_sum
-from pmrqmc_core.planning.integration import Exact
-from pmrqmc_core.planning.plan import Plan, make_plan
-from pmrqmc_core.planning.problem import Problem
-from pmrqmc_core.planning.squares import squared_deviation
-from pmrqmc_core.pmr.form import Form
-from pmrqmc_core.rewriting.basis import Basis, TooLargeError
-from pmrqmc_core.sampling.stepping import Sampler
+from pmrqmc_core.backends.pmr.bases.basis import Basis, TooLargeError
+from pmrqmc_core.backends.pmr.planning.plan import Plan, make_plan
+from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.rewriting.basis_choice import choose_basis, in_basis
+from pmrqmc_core.backends.pmr.rewriting.integration import Exact
+from pmrqmc_core.backends.pmr.rewriting.mode_choice import (
+    Integrated,
+    choose_integration,
+    integrated_in,
+)
+from pmrqmc_core.backends.pmr.rewriting.operand_basis import operand_basis
+from pmrqmc_core.backends.pmr.rewriting.squares import squared_deviation
+from pmrqmc_core.backends.pmr.rewriting.uncoupled import UncoupledSum, uncoupled_sum
+from pmrqmc_core.backends.pmr.sampler_choice import make_sampler
+from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
+from pmrqmc_core.form.form import Form
+from pmrqmc_core.running.checkpoint import Checkpoint
 from pmrqmc_core.statistics.jackknife import Flags
 from pmrqmc_core.statistics.quantities import Known, known_before_sampling
 from pmrqmc_plugin._basis_names import GIVEN, describe, describe_sum

@@ -7,19 +7,19 @@ from typing import Any, Unpack
 import numpy as np
 import qutip
 
-from pmrqmc_core.chains.clock import Clock
-from pmrqmc_core.chains.ensemble import Ensemble
-from pmrqmc_core.chains.stages import Schedule
-from pmrqmc_core.compiled.jit import Complexes, Reals
-from pmrqmc_core.limits import MAX_REDUCED_STATES
-from pmrqmc_core.planning.plan import make_plan
-from pmrqmc_core.planning.regions import entries, way_back
-from pmrqmc_core.statistics.quantities import known_before_sampling
-from pmrqmc_core.statistics.reduced_state import (
+from pmrqmc_core.backends.pmr.planning.plan import make_plan
+from pmrqmc_core.backends.pmr.rewriting.regions import entries, way_back
+from pmrqmc_core.backends.pmr.sampling.reduced_state import (
     as_matrices,
     with_scarce_entries,
     with_turned_entries,
 )
+from pmrqmc_core.compiled.jit import Complexes, Reals
+from pmrqmc_core.limits import MAX_REDUCED_STATES
+from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.running.ensemble import Ensemble
+from pmrqmc_core.running.schedule import Schedule
+from pmrqmc_core.statistics.quantities import known_before_sampling
 from pmrqmc_core.statistics.report import Report, Request
 from pmrqmc_plugin._finite_modes import with_finite_modes
 from pmrqmc_plugin._model import has_real_matrix

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.chains.checkpoint import in_order, series_from
-from pmrqmc_core.chains.stopping import BUDGET_SPENT, GAVE_UP, TIMED_OUT, TOLERANCE_MET
+from pmrqmc_core.backends.pmr.sampling.state import Tallies
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
-from pmrqmc_core.planning.columns import KINKS
-from pmrqmc_core.sampling.state import Tallies
+from pmrqmc_core.running.checkpoint import in_order, series_from
+from pmrqmc_core.running.stopping import BUDGET_SPENT, GAVE_UP, TIMED_OUT, TOLERANCE_MET
+from pmrqmc_core.statistics.columns import KINKS
 from pmrqmc_core.statistics.jackknife import Flags
 from pmrqmc_core.statistics.quantities import MEAN_ENERGY, SPECIFIC_HEAT, Known
 from pmrqmc_core.statistics.series import Series

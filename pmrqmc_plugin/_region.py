@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pmrqmc_adapters import as_operator, is_operator, read_region
-from pmrqmc_core.chains.clock import Clock
+from pmrqmc_core.backends.pmr.bases.basis import Basis
+from pmrqmc_core.backends.pmr.rewriting.regions import Cover, cover_of
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.planning.regions import Cover, cover_of
-from pmrqmc_core.rewriting.basis import Basis
+from pmrqmc_core.running.clock import Clock
 from pmrqmc_plugin._model import Model, make_model
 from pmrqmc_plugin._preparing import Prepared, prepare
 from pmrqmc_plugin._sampling import Call, identify

@@ -4,11 +4,11 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pmrqmc_core.chains.clock import Clock
-from pmrqmc_core.chains.gluing_stages import GluingSchedule
-from pmrqmc_core.chains.sampler_choice import make_sampler
-from pmrqmc_core.planning.replicas import replica_plan
-from pmrqmc_core.statistics.purity import renyi_entropy
+from pmrqmc_core.backends.pmr.rewriting.replicas import replica_plan
+from pmrqmc_core.backends.pmr.sampler_choice import make_sampler
+from pmrqmc_core.backends.pmr.worldline.moves.gluing.purity import renyi_entropy
+from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.running.gluing_stages import GluingSchedule
 from pmrqmc_core.statistics.quantities import known_before_sampling
 from pmrqmc_core.statistics.ranges import Range
 from pmrqmc_core.statistics.report import Request

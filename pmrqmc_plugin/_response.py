@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 from pmrqmc_adapters import as_operator
-from pmrqmc_core.chains.clock import Clock
-from pmrqmc_core.planning.problem import Response
-from pmrqmc_core.pmr.compare import is_hermitian
-from pmrqmc_core.pmr.form import Form
+from pmrqmc_core.backends.pmr.planning.problem import Response
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.form import Form
+from pmrqmc_core.running.clock import Clock
 from pmrqmc_core.statistics.jackknife import Quantities
 from pmrqmc_core.statistics.quantities import Known
 from pmrqmc_plugin._model import are_adjoint, exact_product, has_real_matrix, make_model

@@ -8,24 +8,24 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from pmrqmc_core.chains.budget import bins_per_chain
-from pmrqmc_core.chains.checkpoint import Checkpoint
-from pmrqmc_core.chains.clock import Clock
-from pmrqmc_core.chains.energy_origin import energy_origin
-from pmrqmc_core.chains.ensemble import Ensemble
-from pmrqmc_core.chains.remote import Remote, worker_count
-from pmrqmc_core.chains.runner import Finished, Runner
-from pmrqmc_core.chains.stages import Schedule
-from pmrqmc_core.chains.stopping import Goal
-from pmrqmc_core.chains.threads import Threads, Workers
+from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.sampling.energy_origin import energy_origin
+from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.planning.problem import Problem
-from pmrqmc_core.sampling.stepping import Sampler
+from pmrqmc_core.problem.fingerprint import fingerprints
+from pmrqmc_core.running.budget import bins_per_chain
+from pmrqmc_core.running.checkpoint import Checkpoint
+from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.running.ensemble import Ensemble
+from pmrqmc_core.running.remote import Remote, worker_count
+from pmrqmc_core.running.runner import Finished, Runner
+from pmrqmc_core.running.schedule import Schedule
+from pmrqmc_core.running.stopping import Goal
+from pmrqmc_core.running.threads import Threads, Workers
 from pmrqmc_core.statistics.covariance import coarse_enough, deviations
 from pmrqmc_core.statistics.jackknife import Quantities
 from pmrqmc_core.statistics.quantities import Known
 from pmrqmc_core.statistics.report import Request
-from pmrqmc_core.storage.fingerprint import fingerprints
 from pmrqmc_plugin._model import Model
 from pmrqmc_plugin._preparing import Prepared, knowns_of, prepare
 from pmrqmc_plugin._progress import progress_bar

@@ -13,10 +13,10 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from pmrqmc_adapters import Operator, as_operator, is_operator
-from pmrqmc_core.chains.cpus import available_cpus
-from pmrqmc_core.chains.remote import as_executor
-from pmrqmc_core.chains.sampler_choice import METHODS
+from pmrqmc_core.backends.pmr.sampler_choice import METHODS
 from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.running.cpus import available_cpus
+from pmrqmc_core.running.remote import as_executor
 from pmrqmc_plugin._baths import GivenBath, read_baths
 
 BASES, DEFAULT_BASIS = ("auto", "given"), "auto"

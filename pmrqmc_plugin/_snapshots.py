@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmrqmc_adapters import as_operator
-from pmrqmc_core.chains.clock import Clock
-from pmrqmc_core.chains.runner import Finished
-from pmrqmc_core.chains.snapshot_schedule import SnapshotSchedule
-from pmrqmc_core.chains.stopping import BUDGET_SPENT
 from pmrqmc_core.compiled.jit import Complexes
-from pmrqmc_core.planning.joint import Snapshots
-from pmrqmc_core.pmr.compare import is_hermitian
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.problem.measurements import Snapshots
+from pmrqmc_core.quantities.snapshots import SnapshotSchedule
+from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.running.runner import Finished
+from pmrqmc_core.running.stopping import BUDGET_SPENT
 from pmrqmc_core.statistics.independence import are_independent, snapshots_of
 from pmrqmc_plugin._model import make_model
 from pmrqmc_plugin._operands import check_diagonal, read_operators

@@ -6,9 +6,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from pmrqmc_adapters import Operator, as_operator
-from pmrqmc_core.chains.clock import Clock
-from pmrqmc_core.pmr.compare import is_hermitian
-from pmrqmc_core.pmr.form import Form
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.form import Form
+from pmrqmc_core.running.clock import Clock
 from pmrqmc_plugin._further_run import FurtherRun
 from pmrqmc_plugin._model import make_model
 from pmrqmc_plugin._record import make_record, without_specific_heat

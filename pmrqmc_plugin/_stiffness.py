@@ -4,9 +4,9 @@ import math
 from typing import Any, Unpack
 
 from pmrqmc_adapters import as_operator
-from pmrqmc_core.chains.clock import Clock
-from pmrqmc_core.planning.joint import Twist
-from pmrqmc_core.pmr.compare import is_hermitian
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.problem.measurements import Twist
+from pmrqmc_core.running.clock import Clock
 from pmrqmc_core.statistics.quantities import Known
 from pmrqmc_plugin._model import make_model
 from pmrqmc_plugin._operands import check_diagonal

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-from pmrqmc_core.chains.clock import Clock
 from pmrqmc_core.deadline import deadline
+from pmrqmc_core.running.clock import Clock
 from pmrqmc_plugin._settings import read_settings
 
 _Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pmrqmc_core.chains.runner import Finished
-from pmrqmc_core.chains.stopping import GAVE_UP, TIMED_OUT
 from pmrqmc_core.compiled.jit import Longs
+from pmrqmc_core.running.runner import Finished
+from pmrqmc_core.running.stopping import GAVE_UP, TIMED_OUT
 from pmrqmc_core.statistics.jackknife import Estimates
 from pmrqmc_core.statistics.ranges import Range
 from pmrqmc_core.statistics.report import THERMODYNAMICS, Doubt

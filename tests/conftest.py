@@ -8,9 +8,10 @@ from pmrqmc_plugin import _preparing, _settings
 
 matplotlib.use("agg")
 
+_PMR_FOLDERS = "worldline", "walk", "sampling", "analysis/sign", "planning"
 IN_THE_GIVEN_BASIS = [
     Path(__file__).parent / "core" / folder
-    for folder in ("worldline", "walk", "sampling", "chains", "sign", "planning", "pmr")
+    for folder in ("running", "tempering", "form", *(f"backends/pmr/{x}" for x in _PMR_FOLDERS))
 ]
 """Their models are chosen for the moves and estimators that they need as they are written."""
 

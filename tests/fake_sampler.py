@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from pmrqmc_core.planning.columns import (
+from pmrqmc_core.backends.pmr.sampling.state import State
+from pmrqmc_core.backends.pmr.sampling.stepping import Sampler, Step
+from pmrqmc_core.statistics.columns import (
     ENERGY,
     ENERGY_SQUARED,
     FIRST_VALUE,
@@ -15,8 +17,6 @@ from pmrqmc_core.planning.columns import (
     PER_VALUE,
     SIGN,
 )
-from pmrqmc_core.sampling.state import State
-from pmrqmc_core.sampling.stepping import Sampler, Step
 
 
 @dataclass(frozen=True)

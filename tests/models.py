@@ -14,7 +14,7 @@ import openfermion as of
 import qutip as qt
 
 from pmrqmc_adapters import Operator, local, to_terms
-from pmrqmc_core.pmr.merge import to_form
+from pmrqmc_core.form.merge import to_form
 
 MAX_STATES = 700
 UNCUT_LEVELS = 28

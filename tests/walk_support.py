@@ -3,10 +3,17 @@
 import numpy as np
 
 from models import forms
-from pmrqmc_core.planning.columns import ENERGY, ENERGY_SQUARED, FIRST_VALUE, NORM, PER_VALUE, SIGN
-from pmrqmc_core.planning.plan import make_plan
-from pmrqmc_core.planning.problem import Problem
-from pmrqmc_core.walk.walk_sampler import WalkSampler
+from pmrqmc_core.backends.pmr.planning.plan import make_plan
+from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.walk.walk_sampler import WalkSampler
+from pmrqmc_core.statistics.columns import (
+    ENERGY,
+    ENERGY_SQUARED,
+    FIRST_VALUE,
+    NORM,
+    PER_VALUE,
+    SIGN,
+)
 
 
 def make_sampler(H, beta, ops=(), sector=(), cutoff=None, weights="abs"):

@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 
 from models import Dense, Lazy, forms
+from pmrqmc_core.backends.pmr.planning.plan import make_plan
+from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.worldline.assembly import When
+from pmrqmc_core.backends.pmr.worldline.state.kinks import PERIOD
+from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.compiled.jit import entry, kernel
 from pmrqmc_core.compiled.program import jump, link
 from pmrqmc_core.compiled.rng import load_generator
-from pmrqmc_core.planning.columns import FIRST_VALUE, PER_VALUE
-from pmrqmc_core.planning.plan import make_plan
-from pmrqmc_core.planning.problem import Problem
-from pmrqmc_core.sampling.run import RUNNING, Run
-from pmrqmc_core.worldline.assembly import When
-from pmrqmc_core.worldline.state.kinks import PERIOD
-from pmrqmc_core.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.statistics.columns import FIRST_VALUE, PER_VALUE
+from pmrqmc_core.tempering.run import RUNNING, Run
 from worldline_oracle import Oracle, Paths
 from worldline_support import force_mix
 

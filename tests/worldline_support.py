@@ -4,7 +4,7 @@ import numpy as np
 import qutip as qt
 
 from models import Dense, grid, heisenberg, plus_hc
-from pmrqmc_core.worldline import mix
+from pmrqmc_core.backends.pmr.worldline import mix
 
 X, Y, Z = qt.sigmax(), qt.sigmay(), qt.sigmaz()
 

@@ -2,14 +2,7 @@
 
 from pmrqmc_adapters import layer
 from pmrqmc_adapters.lowering import Space
-from pmrqmc_adapters.operator import (
-    Operator,
-    as_operator,
-    is_operator,
-    local,
-    term_count,
-    to_terms,
-)
+from pmrqmc_adapters.operator import Operator, as_operator, is_operator, local, term_count, to_terms
 from pmrqmc_adapters.regions import read_region
 from pmrqmc_adapters.text import read_hamiltonian
 from pmrqmc_adapters.to_qutip import form_to_qobj

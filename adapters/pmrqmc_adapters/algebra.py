@@ -13,7 +13,7 @@ from pmrqmc_adapters import factors
 from pmrqmc_adapters.factors import Factor, Matrix
 from pmrqmc_adapters.sites import FERMION, Site
 from pmrqmc_core.deadline import check_deadline
-from pmrqmc_core.pmr.form import RESIDUE
+from pmrqmc_core.form.form import RESIDUE
 
 MAX_TERMS = 2_000_000
 _MAX_PAIRS = 5_000_000

@@ -8,7 +8,7 @@ import qutip
 from scipy.interpolate import CubicSpline
 
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.modes.density import Density
+from pmrqmc_core.problem.baths.density import Density
 
 _NEAR_ZERO = 0.1
 """A table that starts under this share of its end is continued to J(0) = 0, and others are bands:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pmrqmc_core.pmr.form import RESIDUE
-from pmrqmc_core.pmr.terms import Band
+from pmrqmc_core.form.form import RESIDUE
+from pmrqmc_core.form.terms import Band
 
 _MAX_BAND_ENTRIES = 1 << 24
 _LARGEST_DENSE = 64

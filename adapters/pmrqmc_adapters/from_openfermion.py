@@ -14,7 +14,7 @@ from pmrqmc_adapters.algebra import merged, ordered_product
 from pmrqmc_adapters.factors import LOWER, PAULI_X, PAULI_Y, PAULI_Z, RAISE, Factor
 from pmrqmc_adapters.sites import BOSON_MODE, FERMION, Dims, Site, site_of
 from pmrqmc_adapters.sums import Sum
-from pmrqmc_core.pmr.terms import BOSON
+from pmrqmc_core.form.terms import BOSON
 
 _Letter = tuple[Site, complex, Factor]
 _PAULI = {"X": (1, PAULI_X), "Y": PAULI_Y, "Z": (1, PAULI_Z)}

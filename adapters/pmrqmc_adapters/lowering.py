@@ -9,8 +9,8 @@ from pmrqmc_adapters import factors
 from pmrqmc_adapters.algebra import Key
 from pmrqmc_adapters.sites import FERMION, Dims, check_same_sizes, describe
 from pmrqmc_adapters.sums import Sum
+from pmrqmc_core.form.terms import BOSON, Band, Product, Terms
 from pmrqmc_core.limits import MAX_OCCUPATION
-from pmrqmc_core.pmr.terms import BOSON, Band, Product, Terms
 
 _MAX_FERMION_MODES = 1_000_000
 

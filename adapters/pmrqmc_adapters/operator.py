@@ -17,9 +17,9 @@ from pmrqmc_adapters.rotation import rotated
 from pmrqmc_adapters.sites import Site, check_same_sizes, describe, site_of
 from pmrqmc_adapters.sums import Sum
 from pmrqmc_adapters.to_qutip import check_fits, form_to_qobj
-from pmrqmc_core.pmr.compare import is_hermitian
-from pmrqmc_core.pmr.merge import to_form
-from pmrqmc_core.pmr.terms import Terms
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.merge import to_form
+from pmrqmc_core.form.terms import Terms
 
 _QobjDims = tuple[int, ...] | None
 """The dims of the full Qobjs that an operator is made of, if it is made of nothing else."""

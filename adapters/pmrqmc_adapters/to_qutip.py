@@ -8,8 +8,8 @@ import numpy as np
 import qutip
 from scipy import sparse
 
-from pmrqmc_core.pmr.form import Form, Permutation, tabulate
-from pmrqmc_core.pmr.terms import BOSON, string_sites
+from pmrqmc_core.form.form import Form, Permutation, tabulate
+from pmrqmc_core.form.terms import BOSON, string_sites
 
 MAX_ENTRIES = 1 << 26
 

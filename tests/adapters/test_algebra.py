@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmrqmc_adapters import Operator, as_operator, local, to_terms
-from pmrqmc_core.pmr.compare import is_hermitian
-from pmrqmc_core.pmr.merge import to_form
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.merge import to_form
 
 CUTOFF = 3
 DIMS = [2, 2, 2, CUTOFF, 2, 3]

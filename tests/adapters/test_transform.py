@@ -8,7 +8,7 @@ import pytest
 import qutip as qt
 
 from pmrqmc_adapters import Operator, local, to_terms
-from pmrqmc_core.pmr.merge import to_form
+from pmrqmc_core.form.merge import to_form
 
 pytestmark = pytest.mark.quick
 

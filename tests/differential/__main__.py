@@ -15,7 +15,7 @@ import numpy as np
 
 from differential.features import random_features
 from differential.judging import judge
-from pmrqmc_core.chains.clock import compile_seconds
+from pmrqmc_core.running.clock import compile_seconds
 
 _MOST_SECONDS = 10
 _compiled = [0.0]

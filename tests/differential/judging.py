@@ -11,7 +11,7 @@ import pytest
 import pmrqmc_plugin as pmr
 from differential.drawing import draw_case
 from differential.quantities import QUANTITIES
-from pmrqmc_core.chains import budget, warmup_rules
+from pmrqmc_core.running import budget, warmup_rules
 
 MOST_SIGMAS = 5
 _SHORT_RUN = {"target_tol": 1e100, "num_cpus": 1}

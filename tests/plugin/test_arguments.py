@@ -7,7 +7,7 @@ import qutip as qt
 import sympy
 
 import pmrqmc_plugin as pmr
-from pmrqmc_core.chains.runner import Runner
+from pmrqmc_core.running.runner import Runner
 
 pytestmark = pytest.mark.quick
 

@@ -11,10 +11,10 @@ import qutip as qt
 from scipy import integrate, linalg
 
 import pmrqmc_plugin as pmr
-from pmrqmc_core.planning import squares
-from pmrqmc_core.pmr.form import tabulate
-from pmrqmc_core.rewriting.basis import Basis
-from pmrqmc_core.storage.stored_basis import basis_from_tree, basis_to_tree
+from pmrqmc_core.backends.pmr.bases.basis import Basis
+from pmrqmc_core.backends.pmr.bases.stored import basis_from_tree, basis_to_tree
+from pmrqmc_core.backends.pmr.rewriting import squares
+from pmrqmc_core.form.form import tabulate
 from pmrqmc_plugin import _preparing
 from pmrqmc_plugin._cli import _parser
 

@@ -9,7 +9,7 @@ from qutip.solver.heom import HEOMSolver
 
 import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, plus_hc
-from pmrqmc_core.modes.continuum import Spectrum
+from pmrqmc_core.problem.baths.continuum import Spectrum
 from pmrqmc_plugin._further_run import FurtherRun
 from pmrqmc_plugin._model import make_model
 from pmrqmc_plugin._settings import read_settings

@@ -62,7 +62,7 @@ def test_pair_susceptibility_of_an_attractive_impurity():
 
 
 def test_a_response_that_few_open_walks_have_spanned_is_warned_of(monkeypatch):
-    from pmrqmc_core.worldline.seam.seam_move import SeamWorm
+    from pmrqmc_core.backends.pmr.worldline.moves.seam.seam_move import SeamWorm
 
     H, pair = -X[0] * Z[1] - X[1] - Z[0], X[0] * X[1]
     monkeypatch.setattr(SeamWorm, "crossings", lambda self, entries: entries / 1e9)

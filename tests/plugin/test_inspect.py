@@ -6,7 +6,7 @@ import pytest
 import qutip as qt
 
 from models import Dense, Lazy, grid, heisenberg, plus_hc, product, random_operators
-from pmrqmc_core.sign import verdict
+from pmrqmc_core.backends.pmr.analysis.sign import verdict
 from pmrqmc_plugin._inspect import sign_problem, to_pmr
 
 pytestmark = pytest.mark.quick

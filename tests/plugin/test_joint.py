@@ -10,8 +10,8 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from joint_oracle import DENSE, X, Z, check, correlations, stiffness, structure, turned_chain
 from models import Dense, Lazy, plus_hc
-from pmrqmc_core.chains.runner import Runner
-from pmrqmc_core.planning import twisting, waves
+from pmrqmc_core.backends.pmr.planning import twisting, waves
+from pmrqmc_core.running.runner import Runner
 from pmrqmc_plugin import _sampling
 
 RUN = {"seeds": 1, "chains": 4}

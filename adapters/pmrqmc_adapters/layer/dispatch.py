@@ -16,8 +16,8 @@ from pmrqmc_adapters.layer import expression
 from pmrqmc_adapters.layer.expression import Kind, Node, TooLargeError
 from pmrqmc_adapters.layer.lazy import MAX_DENSE_ROWS, PMR, StandIn
 from pmrqmc_adapters.layer.sizes import true_size
-from pmrqmc_core.pmr.compare import is_hermitian
-from pmrqmc_core.pmr.form import RESIDUE
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.form import RESIDUE
 
 _HEAVY = 1000
 """The weight of converting to or from the layer, so that no other dispatch ever goes through it."""

@@ -14,8 +14,8 @@ from pmrqmc_adapters.layer.sizes import Shape
 from pmrqmc_adapters.lowering import lower
 from pmrqmc_adapters.sites import site_of
 from pmrqmc_adapters.sums import Sum
-from pmrqmc_core.pmr.form import Form
-from pmrqmc_core.pmr.merge import to_form
+from pmrqmc_core.form.form import Form
+from pmrqmc_core.form.merge import to_form
 
 MAX_DENSE_ROWS = 1 << 14
 _LARGEST_C_INT = (1 << 31) - 1

@@ -21,7 +21,9 @@ import numba
 from numba.core import caching, serialize
 
 _CORE = Path(__file__).parents[1]
-_IMPORT = re.compile(rb"^ *(?:from|import) pmrqmc_core([\w.]*)(?: import (\([^)]*\)|.*))?", re.M)
+_IMPORT = re.compile(
+    rb"^ *(?:from|import) (pmrqmc_core|\.+)([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE
+)
 _CHECKSUM_BYTES = 32
 
 
@@ -45,9 +47,9 @@ def source_digest(path: Path) -> str:
 def _read(path: Path) -> tuple[bytes, set[Path]]:
     """Return the hash of a file, and the files of the core that its import statements run."""
     text, imported = path.read_bytes(), set[Path]()
-    for module, names in _IMPORT.findall(text):
-        folder = _CORE
-        for part in module.decode().split(".")[1:]:
+    for start, module, names in _IMPORT.findall(text):
+        folder = path.parents[len(start) - 1] if start.startswith(b".") else _CORE
+        for part in filter(None, module.decode().split(".")):
             folder /= part
             imported.update(_files_of(folder))
         if folder.is_dir():

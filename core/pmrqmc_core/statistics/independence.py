@@ -3,8 +3,8 @@
 import numpy as np
 
 from pmrqmc_core.compiled.jit import Complexes, Reals
-from pmrqmc_core.planning.columns import ENERGY, FIRST_VALUE, KINKS, PER_VALUE
 from pmrqmc_core.statistics.blocking import variance_of_mean
+from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, KINKS, PER_VALUE
 from pmrqmc_core.statistics.series import Series
 
 _MOST_SLOWNESS, _MOST_OF_ONE = 1.6, 4.0

@@ -1,4 +1,4 @@
-"""The formulas that turn the columns of `pmrqmc_core.planning.columns` into physical quantities."""
+"""The formulas that turn the columns of `statistics/columns.py` into physical quantities."""
 
 import itertools
 import statistics
@@ -7,13 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.planning.plan import Plan
+from pmrqmc_core.backends.pmr.planning.problem import Problem, Response
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
+from pmrqmc_core.form.form import Form, Term
 from pmrqmc_core.limits import MAX_MAGNITUDE
-from pmrqmc_core.planning.columns import ENERGY, ENERGY_SQUARED, FIRST_VALUE, NORM, PER_VALUE, SIGN
-from pmrqmc_core.planning.joint import Correlations, Twist
-from pmrqmc_core.planning.plan import Plan
-from pmrqmc_core.planning.problem import Problem, Response
-from pmrqmc_core.pmr.form import Form, Term
+from pmrqmc_core.problem.measurements import Correlations, Twist
+from pmrqmc_core.statistics.columns import (
+    ENERGY,
+    ENERGY_SQUARED,
+    FIRST_VALUE,
+    NORM,
+    PER_VALUE,
+    SIGN,
+)
 from pmrqmc_core.statistics.jackknife import Flags, Means, Quantities, Samples
 from pmrqmc_core.statistics.series import Series
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.planning.plan import Plan
+from pmrqmc_core.backends.pmr.sampling.state import Tallies
 from pmrqmc_core.compiled.jit import Longs, Reals
-from pmrqmc_core.planning.plan import Plan
-from pmrqmc_core.pmr.form import Form
-from pmrqmc_core.sampling.state import Tallies
+from pmrqmc_core.form.form import Form
 from pmrqmc_core.statistics.jackknife import Estimates, Flags, Quantities, estimate
 from pmrqmc_core.statistics.quantities import AVERAGE_SIGN, MEAN_ENERGY, Kinks, Known
 from pmrqmc_core.statistics.series import Series

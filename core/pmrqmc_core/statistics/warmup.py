@@ -3,9 +3,9 @@
 import numpy as np
 
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.planning.columns import ENERGY, FIRST_VALUE, KINKS, PER_VALUE, SIGN
 from pmrqmc_core.statistics.agreement import compare_chains
 from pmrqmc_core.statistics.blocking import variance_of_mean
+from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, KINKS, PER_VALUE, SIGN
 from pmrqmc_core.statistics.series import Series
 
 _WATCHED_VALUES = 32

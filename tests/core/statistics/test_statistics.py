@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from fake_sampler import ar1
-from pmrqmc_core.chains.bins import Bins
-from pmrqmc_core.chains.ensemble import Chain, Stage
-from pmrqmc_core.planning.columns import ENERGY, KINKS, SIGN
+from pmrqmc_core.running.bins import Bins
+from pmrqmc_core.running.ensemble import Chain, Stage
 from pmrqmc_core.statistics.agreement import compare_chains
 from pmrqmc_core.statistics.blocking import variance_of_mean
+from pmrqmc_core.statistics.columns import ENERGY, KINKS, SIGN
 from pmrqmc_core.statistics.jackknife import Quantities, estimate
 from pmrqmc_core.statistics.series import Series
 from pmrqmc_core.statistics.warmup import has_settled, without_transient

@@ -1,0 +1,1 @@
+"""The ways to answer a problem. Only `registry` knows them all."""

@@ -1,0 +1,1 @@
+"""The samplers that work on the PMR form: worldlines, and the walk of the paper."""

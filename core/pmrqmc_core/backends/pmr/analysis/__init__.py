@@ -1,0 +1,1 @@
+"""What the structure of H implies, before any sampling."""

@@ -1,0 +1,251 @@
+"""Search a large model for a short closed walk whose product of −amplitudes is not positive."""
+
+import cmath
+import math
+import random
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pmrqmc_core.backends.pmr.analysis.shifts.cycles import fundamental_cycles
+from pmrqmc_core.backends.pmr.analysis.shifts.reach import true_changes
+from pmrqmc_core.form.form import RESIDUE, Form, Permutation
+from pmrqmc_core.form.states import table_key
+from pmrqmc_core.form.terms import string_sites
+
+MIN_PHASE = 1e-8
+"""A smaller phase, in radians, could be rounding: no false witness, against faint ones missed."""
+_WORK = 600_000
+"""For the whole search: fewer undecided verdicts, against the wait where there is no witness."""
+_PATCH_WORK = 4000
+"""For one patch: longer walks within it, against fewer patches tried."""
+_PATCH_SIZE = 16
+"""Bounds the permutations in a patch: wider loops, against a shallower search of each."""
+_ATTEMPTS = 12
+"""Random tries at each likely place: rare starting states found, against fewer places tried."""
+_State = dict[int, int]
+
+
+class Walk(NamedTuple):
+    """A closed walk from ``start``, in which permutation ``steps[k]`` has ``amplitudes[k]``."""
+
+    start: tuple[int, ...]
+    steps: tuple[int, ...]
+    amplitudes: tuple[complex, ...]
+
+    @property
+    def phase(self) -> float:
+        """arg Π(−amplitude), in (−π, π]."""
+        phase = cmath.phase(math.prod(-value / abs(value) for value in self.amplitudes))
+        return math.pi if phase < MIN_PHASE - math.pi else phase
+
+
+class Searcher:
+    """Looks for walks in a fixed order and with a fixed amount of work, so results repeat."""
+
+    def __init__(self, h: Form) -> None:
+        self._h, self._parts = h, h.permutations
+        self._rng = random.Random(0)
+        self._work = 0
+        self._inverse = [h.index.get(h.inverse(part.shifts), -1) for part in self._parts]
+        self._strings: dict[int, list[int]] = {}
+        self._touching: defaultdict[int, list[int]] = defaultdict(list)
+        for j, part in enumerate(self._parts):
+            for site in part.sites:
+                self._touching[site].append(j)
+
+    def search(self, suspect: int) -> Walk | None:
+        """Try the surroundings of one permutation first, and then the whole model."""
+        for candidate in self._candidates(suspect):
+            if candidate or self._work > _WORK:
+                return candidate
+        return None
+
+    def _candidates(self, suspect: int) -> Iterator[Walk | None]:
+        for _ in range(_ATTEMPTS):
+            yield self._explore_near(suspect)
+        suspects = {suspect, self._inverse[suspect]}
+        cycles = fundamental_cycles(_unwrapped(self._h))
+        # A loop around a periodic lattice is among the few longest.
+        first = [cycle for cycle in cycles if suspects.intersection(cycle)][:50] + cycles[-10:]
+        for cycle in [*first, *cycles[: _WORK // 400]]:
+            for attempt in range(_ATTEMPTS if cycle in first else 2):
+                yield self._close(cycle, chained=attempt % 2 == 0)
+        for _ in range(2 * _ATTEMPTS * len(self._parts)):
+            yield self._explore_near(self._rng.randrange(len(self._parts)))
+
+    def checked(self, start: _State, steps: Sequence[int]) -> Walk | None:
+        """Return the walk if it is closed, has nonzero weight, and has a phase."""
+        first = {site: start.get(site, 0) for site in range(len(self._h.dims))}
+        z, amplitudes = dict(first), []
+        for j in steps:
+            amplitudes.append(self._amplitude(j, z))
+            if not amplitudes[-1]:
+                return None
+            self._shift(j, z)
+        walk = Walk(tuple(first.values()), tuple(steps), tuple(amplitudes))
+        return walk if z == first and abs(walk.phase) > MIN_PHASE else None
+
+    def explore(self, start: _State, patch: Iterable[int], work: int) -> Walk | None:
+        """Search breadth first for two paths, by ``patch``, to one state with different phases."""
+        patch = sorted({k for j in patch for k in (j, self._inverse[j]) if k >= 0})
+        sites, limit = list(start), self._work + work
+        queue = [tuple(start.values())]
+        paths: dict[tuple[int, ...], tuple[complex, tuple[int, ...]]] = {queue[0]: (1, ())}
+        for state in queue:
+            z, (phase, path) = dict(zip(sites, state, strict=True)), paths[state]
+            for j in patch:
+                if not (value := self._amplitude(j, z)):
+                    continue
+                moved, turned = dict(z), -phase * value / abs(value)
+                self._shift(j, moved)
+                if (arrival := tuple(moved.values())) not in paths:
+                    paths[arrival] = (turned, (*path, j))
+                    queue.append(arrival)
+                elif abs(turned - paths[arrival][0]) > MIN_PHASE:
+                    return self.loop(start, (*path, j), paths[arrival][1])
+            if self._work > limit:
+                break
+        return None
+
+    def loop(self, start: _State, there: Sequence[int], back: Sequence[int]) -> Walk | None:
+        """Join two paths with the same ends into a closed walk, without their common beginning."""
+        z, common = dict(start), 0
+        while common < min(len(there), len(back)) and there[common] == back[common]:
+            self._shift(there[common], z)
+            common += 1
+        return self.checked(z, [*there[common:], *(self._inverse[j] for j in back[common:][::-1])])
+
+    def _explore_near(self, j: int) -> Walk | None:
+        """Explore a random connected patch of permutations, from a state where several can act."""
+        patch, near = [j], set(self._parts[j].sites)
+        for _ in range(self._rng.randrange(2, _PATCH_SIZE)):
+            own = self._parts[self._rng.choice([j, j, *patch])]
+            site = self._rng.choice(own.sites + self._string(own))
+            if touching := self._touching[site]:
+                # Of a few candidates take the one with the fewest new sites, as it closes loops.
+                options = self._rng.choices(touching, k=self._rng.choice([1, 1, 4, 16]))
+                patch.append(min(options, key=lambda k: len(set(self._parts[k].sites) - near)))
+                near.update(self._parts[patch[-1]].sites)
+        near.update(site for k in patch for site in self._parts[self._inverse[k]].sites)
+        z: _State = {}
+        for k in patch[: self._rng.randrange(1, len(patch) + 1)]:
+            z |= self._enable(k, z) or {}
+        z |= {site: self._random_level(site) for site in sorted(near) if site not in z}
+        return self.explore(z, patch, _PATCH_WORK)
+
+    def _close(self, cycle: Sequence[int], chained: bool) -> Walk | None:
+        """Apply a cycle in some order, choosing each site's first level when it is first needed.
+
+        If ``chained``, each step stays beside the last, as when one particle goes round a ring.
+        """
+        left = Counter(self._rng.sample(cycle, len(cycle)))
+        start: _State = {}
+        z: _State = {}
+        steps: list[int] = []
+        phase = 1 + 0j
+        while left:
+            last = self._parts[steps[-1]].sites if steps and chained else []
+            beside = [k for site in last for k in self._touching[site] if k in left]
+            self._rng.shuffle(beside)
+            for j in (k for group in (beside, left) for k in group):
+                if (chosen := self._enable(j, z)) is not None:
+                    break
+            else:
+                return None
+            start |= chosen
+            z |= chosen
+            steps.append(j)
+            self._shift(j, z)
+            left[j] -= 1
+            if not left[j]:
+                del left[j]
+        z = dict(start)
+        for j in steps:
+            value = self._amplitude(j, z)
+            phase *= -value / abs(value)
+            self._shift(j, z)
+        return self.checked(start, steps) if abs(phase - 1) > MIN_PHASE else None
+
+    def _enable(self, j: int, z: _State) -> _State | None:
+        """Return levels, for the sites that have none yet, at which a permutation can act."""
+        part, chosen = self._parts[j], _State()
+        term = self._rng.choice(part.terms)
+        for sites, table in term.blocks:
+            self._work += 2
+            if free := [site for site in sites if site not in z]:
+                entries = np.argwhere(table[tuple(z.get(site, slice(None)) for site in sites)])
+                if not len(entries):
+                    return None
+                entry = entries[self._rng.randrange(len(entries))]
+                chosen.update(zip(free, entry.tolist(), strict=True))
+        for site, _, lowered in term.ladders:
+            if site not in z:
+                chosen[site] = lowered + self._rng.choice([0, 0, 1, 2, 8])
+        rest = [site for site in part.sites if site not in z and site not in chosen]
+        chosen |= {site: self._random_level(site) for site in rest}
+        local = {site: z[site] for site in part.sites if site in z} | chosen
+        return chosen if self._amplitude(j, local) else None
+
+    def _random_level(self, site: int) -> int:
+        return self._rng.randrange(self._h.dims[site] or self._rng.choice([3, 3, 30]))
+
+    def _string(self, part: Permutation) -> list[int]:
+        if part.string not in self._strings:
+            self._strings[part.string] = string_sites(part.string)
+        return self._strings[part.string]
+
+    def _amplitude(self, j: int, z: _State) -> complex:
+        """Return ⟨z + shifts|H|z⟩. A site of the string that ``z`` leaves out is empty."""
+        part, total, moduli = self._parts[j], 0j, 0.0
+        for blocks, ladders in part.terms:
+            value = 1 + 0j
+            for sites, table in blocks:
+                self._work += 1
+                value *= table.item(*[z[site] for site in sites])
+                if not value:
+                    break
+            for site, raised, lowered in ladders:
+                kept = max(z[site] - lowered, 0)
+                value *= math.sqrt(math.perm(z[site], lowered) * math.perm(kept + raised, raised))
+            total, moduli = total + value, moduli + abs(value)
+        if abs(total) <= RESIDUE * moduli:
+            return 0
+        string = self._string(part)
+        self._work += len(string) // 16
+        return -total if sum([z.get(site, 0) for site in string]) % 2 else total
+
+    def _shift(self, j: int, z: _State) -> None:
+        dims = self._h.dims
+        for site, shift in self._parts[j].shifts:
+            z[site] = (z[site] + shift) % dims[site] if dims[site] else z[site] + shift
+
+
+def _unwrapped(h: Form) -> Form:
+    """Count shifts as true changes wherever those are unique, so that cycles can be walked.
+
+    Three raisings of a spin 1 are a cycle of permutations, but no state survives them.
+    """
+    known: dict[object, list[list[int]]] = {}
+    changes = []
+    for part in h.permutations:
+        shifts = dict(part.shifts)
+        own = {site: set() if h.dims[site] else {shift} for site, shift in part.shifts}
+        for sites, table in (block for term in part.terms for block in term.blocks):
+            moves = tuple(shifts.get(site, 0) for site in sites)
+            if (key := (table_key(table), moves)) not in known:
+                known[key] = true_changes(table, moves)
+            for k, site in enumerate(site for site in sites if site in shifts):
+                own[site].update(change[k] for change in known[key])
+        changes.append(own)
+    wrapped = {site for own in changes for site, values in own.items() if len(values) > 1}
+    parts = [
+        part._replace(
+            shifts=tuple((s, shift if s in wrapped else min(own[s])) for s, shift in part.shifts)
+        )
+        for part, own in zip(h.permutations, changes, strict=True)
+    ]
+    dims = tuple(dim if site in wrapped else 0 for site, dim in enumerate(h.dims))
+    return Form(dims, 0, (), tuple(parts))

@@ -1,0 +1,135 @@
+"""Candidate bases that join *twins*: sites that meet all others through their sum alone.
+
+The rungs of a fully frustrated ladder are twins. In the basis of their total spin, the frustration
+is diagonal (Honecker et al., arXiv:1511.01501).
+"""
+
+import functools
+import itertools
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from pmrqmc_core.backends.pmr.bases.basis import Basis
+from pmrqmc_core.backends.pmr.bases.couplings import Place, Tensor, to_matrices
+from pmrqmc_core.backends.pmr.bases.frames import SAME, Frames, generic_weights, joint_eigenbasis
+from pmrqmc_core.backends.pmr.bases.turning import Axes, basis_along
+from pmrqmc_core.compiled.jit import Reals
+
+_MOST_SITES, _MOST_STATES = 4, 32
+"""Of a joined site: more clusters cured, against tables that grow as the fourth power."""
+
+
+def joined_basis(frames: Frames, axes: Axes) -> Basis:
+    """Join all twins, with their total along ``axes``, and turn the other sites along those."""
+    groups = _twins(frames)
+    if not groups:
+        return Basis()
+    joined = {site for group in groups for site in group}
+    unitaries = dict(
+        basis_along(frames, {s: x for s, x in axes.items() if s not in joined}).unitaries
+    )
+    made: dict[object, Tensor] = {}
+    for group in groups:
+        inner = _inner_terms(frames, group)
+        key = (
+            id(frames.of[group[0]]),
+            id(axes[group[0]]),
+            len(group),
+            *((k, id(t)) for k, t in inner),
+        )
+        if key not in made:
+            made[key] = _total_basis(frames.of[group[0]].span, axes[group[0]], len(group), inner)
+        unitaries[group] = made[key]
+    return Basis(unitaries)
+
+
+def _twins(frames: Frames) -> list[tuple[int, ...]]:
+    """Twins have the same neighbours, with or without each other. Some site must stay outside."""
+    alike: defaultdict[object, list[int]] = defaultdict(list)
+    for site, frame in frames.of.items():
+        near = frozenset(other for place in frames.places[site] for other in place.sites)
+        alike[frame.dim, True, near].append(site)
+        alike[frame.dim, False, near - {site}].append(site)
+    groups, taken = [], set[int]()
+    for sites in alike.values():
+        for group in _equally_coupled(frames, sites) if 1 < len(sites) <= 2 * _MOST_SITES else ():
+            small = (
+                len(group) <= _MOST_SITES and frames.of[group[0]].dim ** len(group) <= _MOST_STATES
+            )
+            if small and not taken.intersection(group) and _outer_terms(frames, group[0], group):
+                groups.append(group)
+                taken.update(group)
+    return groups
+
+
+def _equally_coupled(frames: Frames, sites: list[int]) -> list[tuple[int, ...]]:
+    whole = tuple(sites)
+    if all(_are_twins(frames, sites[0], site, whole) for site in sites[1:]):
+        return [whole]
+    groups: list[list[int]] = []
+    for site in sites:
+        own = next(
+            (group for group in groups if _are_twins(frames, group[0], site, (group[0], site))),
+            None,
+        )
+        if own is None:
+            groups.append([site])
+        else:
+            own.append(site)
+    return [tuple(group) for group in groups if len(group) > 1]
+
+
+def _are_twins(frames: Frames, one: int, other: int, group: tuple[int, ...]) -> bool:
+    a, b = (_outer_terms(frames, site, group) for site in (one, other))
+    return a.keys() == b.keys() and all(
+        np.abs(a[key] - b[key]).max() <= SAME * np.abs(a[key]).max() for key in a
+    )
+
+
+def _outer_terms(frames: Frames, site: int, group: tuple[int, ...]) -> dict[Place, Tensor]:
+    """Return a site's couplings to the outside, by the rest of their place, with its axis first."""
+    return {
+        place._replace(sites=tuple(s for s in place.sites if s != site)): np.moveaxis(
+            frames.couplings.tensors[place], place.sites.index(site), 0
+        )
+        for place in frames.places[site]
+        if place.ladders or not set(place.sites) <= set(group)
+    }
+
+
+def _inner_terms(frames: Frames, group: tuple[int, ...]) -> list[tuple[tuple[int, int], Tensor]]:
+    pairs = itertools.combinations(range(len(group)), 2)
+    found = (
+        (pair, frames.couplings.tensors.get(Place((group[pair[0]], group[pair[1]]))))
+        for pair in pairs
+    )
+    return [(pair, tensor) for pair, tensor in found if tensor is not None]
+
+
+def _total_basis(
+    span: Reals, axis: Reals, size: int, inner: list[tuple[tuple[int, int], Tensor]]
+) -> Tensor:
+    """Return multiplets of the total, the largest first, each from its highest state down."""
+    dim = math.isqrt(len(axis))
+
+    def on(k: int, coordinates: Reals) -> Tensor:
+        factors: list[Any] = [
+            to_matrices(coordinates) if j == k else np.eye(dim) for j in range(size)
+        ]
+        return np.asarray(functools.reduce(np.kron, factors), np.complex128)
+
+    def scalar(i: int, j: int) -> Tensor:
+        return np.asarray(sum(on(i, x) @ on(j, x) for x in span))
+
+    pairs = list(itertools.combinations(range(size), 2))
+    casimir = np.asarray(sum(scalar(*pair) for pair in pairs))
+    # The couplings inside the group tell equal multiplets apart, or else any other scalar does.
+    inside = sum(np.trace(span @ tensor.real @ span.T) * scalar(*pair) for pair, tensor in inner)
+    other = sum(
+        w * scalar(*pair) for w, pair in zip(generic_weights(len(pairs)), pairs, strict=True)
+    )
+    total = np.asarray(sum(on(k, axis) for k in range(size)))
+    return joint_eigenbasis([-casimir, inside + 0 * casimir, other + 0 * casimir, -total])

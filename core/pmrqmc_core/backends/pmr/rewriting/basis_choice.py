@@ -1,0 +1,127 @@
+"""Choose the basis that a problem is sampled in, by a score that involves no timing.
+
+A proved sign of 1 comes first. Then comes the expected cost, from the moves that would apply, the
+expected kinks and the observables that would need sources. The given basis stays unless another is
+clearly better.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from pmrqmc_core.backends.pmr.bases.basis import Basis
+from pmrqmc_core.backends.pmr.bases.candidates import Candidates
+from pmrqmc_core.backends.pmr.planning.feasibility import check_feasible
+from pmrqmc_core.backends.pmr.planning.plan import Plan, make_plan
+from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.worldline.component import Coverage
+from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.form.form import Form, sites_of
+
+_CLEARLY, _CLEARLY_IF_SIGNED = 0.6, 0.9
+"""The share of the given basis's cost that another must beat: gains taken, against rough scores.
+A basis with a sign problem has less to lose."""
+_CLUSTERS, _WORM, _WORM_AND_SEAM, _SEAM = 1.0, 2.0, 8.0, 32.0
+"""The rough cost of a kink under each set of moves. Only their order matters much."""
+_SOURCES = 8.0
+"""What measuring by sources adds to that: slow moves kept, against values that come slowly."""
+_SELDOM = 0.5
+"""Below this β·amplitude, kinks that measure a part are so rare that it costs as a source does."""
+_SPARE_PRODUCTS, _GROWTH = 4000, 12
+"""How far H may grow in a candidate: more of them scored, against time spent on hopeless ones."""
+
+
+class Score(NamedTuple):
+    signed: bool
+    cost: float
+    per_kink: float
+
+    def beats(self, other: "Score", margin: float = 1.0) -> bool:
+        return (self.signed, self.cost) < (other.signed, margin * other.cost)
+
+
+class Choice(NamedTuple):
+    basis: Basis
+    plan: Plan
+    score: Score
+
+    @property
+    def is_ideal(self) -> bool:
+        return not self.score.signed and self.score.per_kink <= _WORM
+
+
+def choose_basis(given: Plan, beta: float) -> Choice:
+    """``given`` is the plan in the user's basis, and ``beta`` the largest that is asked for."""
+    best = first = Choice(Basis(), given, _score(given, beta))
+    if not beta or first.is_ideal:
+        return first
+    problem = given.problem
+    pinned = set(sites_of(term for charge, _ in problem.sector for term in charge.diagonal))
+    candidates = Candidates(problem.hamiltonian, pinned)
+    others = [
+        x for x in problem.observables if isinstance(x, Form) and x is not problem.hamiltonian
+    ]
+    for basis in candidates.plain(others, beta):
+        best = _better(best, _tried(problem, basis, beta), first)
+        if best.is_ideal and best.score.per_kink == _CLUSTERS:
+            break
+    for basis in candidates.drastic() if best.score.signed else ():
+        if (choice := _tried(problem, basis, beta)) and not choice.score.signed:
+            best = _better(best, choice, first)
+    return best
+
+
+def in_basis(problem: Problem, basis: Basis, h: Form | None = None) -> Problem:
+    """``h`` is H in that basis, if it is known. An observable that is H itself stays so."""
+    h = h or basis.apply(problem.hamiltonian)
+    observables = tuple(
+        h if x is problem.hamiltonian else basis.apply(x) if isinstance(x, Form) else x
+        for x in problem.observables
+    )
+    sector = tuple((basis.apply(charge), value) for charge, value in problem.sector)
+    outside = tuple(e._replace(coupling=basis.apply(e.coupling)) for e in problem.environments)
+    return replace(
+        problem, hamiltonian=h, observables=observables, sector=sector, environments=outside
+    )
+
+
+def _tried(problem: Problem, basis: Basis, beta: float) -> Choice | None:
+    try:
+        if any(basis.apply(form).permutations for form in problem.kept_diagonal):
+            return None
+        given = problem.hamiltonian
+        most = _SPARE_PRODUCTS + _GROWTH * (len(given.diagonal) + len(given.permutations))
+        plan = make_plan(in_basis(problem, basis, basis.apply(given, most)))
+    except ValueError:  # an operator grows too large
+        return None
+    return Choice(basis, plan, _score(plan, beta))
+
+
+def _better(best: Choice, other: Choice | None, first: Choice) -> Choice:
+    margin = _CLEARLY_IF_SIGNED if first.score.signed else _CLEARLY
+    clear = other and other.score.beats(first.score, margin) and other.score.beats(best.score)
+    return other if other and clear else best
+
+
+def _score(plan: Plan, beta: float) -> Score:
+    try:
+        kinks, _ = check_feasible(plan.hamiltonian, beta, "worldline", plan.sector)
+    except ValueError:
+        return Score(True, math.inf, math.inf)
+    mix, sites = WorldlineSampler(plan, beta).mix, len(plan.hamiltonian.dims)
+    per_kink = _cost_per_kink(mix.covered) if plan.hamiltonian.permutations else _CLUSTERS
+    sources = sum(len(move.parts) for move in mix.moves if move.name == "seam")
+    sources += sum(p.counted(beta) and beta * p.strength < _SELDOM for p in plan.probes)
+    signed = not plan.layout.sign_free
+    # A sign falls exponentially with the kinks, so fewer of them matter more than faster moves.
+    measured = per_kink + _SOURCES * mix.measures("seam")
+    cost = math.sqrt(per_kink) * (kinks + 1) ** 2 if signed else measured * (kinks + sites)
+    if plan.pairing and mix.measures("seam"):  # one pair at a time, where others measure all
+        cost *= _SEAM * sites
+    return Score(signed, cost * (1 + sources / max(sites, 1)), per_kink)
+
+
+def _cost_per_kink(covered: Coverage) -> float:
+    if covered.everything or covered.cycles:
+        return _CLUSTERS if covered.everything else _WORM
+    return _WORM_AND_SEAM if covered.share == 1 else _SEAM

@@ -1,0 +1,1 @@
+"""The retarded interaction of integrated modes, as the moves feel it."""

@@ -1,0 +1,1 @@
+"""A folder for each move. None imports another."""

@@ -1,0 +1,39 @@
+"""The diagonal energy of a configuration, from the cluster move's bilinear form of D₀."""
+
+from pmrqmc_core.compiled.jit import inline, kernel
+
+from ...state.kinks import TICK, Kinks, copy_state
+from .forest import Forest
+from .graphs import lowers_one, lowers_other
+
+
+@inline
+def _step(forest: Forest, site: int, lowers: int) -> float:
+    """Move a site by one, and return the change of D₀."""
+    graphs = forest.graphs
+    slope = graphs.slope[site]
+    for k in range(graphs.bond_start[site], graphs.bond_start[site + 1]):
+        slope += graphs.bond_coupling[k] * forest.z[graphs.bond_site[k]]
+    forest.z[site] += 1 - 2 * lowers
+    return float(slope * (1 - 2 * lowers))
+
+
+@kernel
+def bilinear_energy(forest: Forest, kinks: Kinks) -> float:
+    """Return the average of D₀ over τ, faster than its general tables can."""
+    graphs, z = forest.graphs, forest.z
+    copy_state(kinks, z)
+    energy = graphs.offset
+    for site in range(len(z)):
+        slope = 0.0
+        for k in range(graphs.bond_start[site], graphs.bond_start[site + 1]):
+            slope += graphs.bond_coupling[k] * z[graphs.bond_site[k]]
+        energy += z[site] * (graphs.slope[site] + 0.5 * slope)
+    for k in range(kinks.count):
+        op = kinks.op[k]
+        one, other = graphs.op_one[op], graphs.op_other[op]
+        change = _step(forest, one, lowers_one(graphs, op, z[one]))
+        if other >= 0:
+            change += _step(forest, other, lowers_other(graphs, op, z[other]))
+        energy += change * (1 - kinks.time[k] * TICK)
+    return energy

@@ -1,0 +1,53 @@
+"""When the updates of one or two kinks run: wherever fast moves leave some kinks to the seam."""
+
+from pmrqmc_core.compiled.program import Routine
+
+from ...assembly import Assembly, When
+from ...component import GENERAL, Coverage, Move
+from ...state.chain import Chain, round_at_random, running, sweep_size
+from .kink_updates import Updates, kink_update
+from .lone_pairs import Regression, empty_lone_pairs, remove_excess
+from .pair_groups import find_pair_groups
+
+_UPDATES = 2.0
+"""Per site and kink, in a sweep: fresher kinks, against the other moves and measuring."""
+_BESIDE_CLOCK = 1.0
+"""The same beside a worm that a memory turns back, and that pairs spare some of its retracing."""
+
+
+class KinkMoves(Move):
+    name = "metropolis"
+    follows_glue = True
+    account = GENERAL
+
+    def choose_amount(self, covered: Coverage) -> float:
+        if covered.everything or not self.plan.hamiltonian.permutations:
+            return 0.0
+        if covered.cycles:
+            return _BESIDE_CLOCK * self.model.remembers_simply
+        return _UPDATES
+
+    def install(self, assembly: Assembly) -> None:
+        own = Updates(
+            amount=self.amount,
+            families=self.model.families,
+            insertions=assembly.counter("pair insertion"),
+            deletions=assembly.counter("pair deletion"),
+            shifts=assembly.counter("time shift"),
+            segments=assembly.counter("segment"),
+        )
+        assembly.add(When.ON_LINES, _update_kinks, own)
+        if not (self.model.remembers or self.plan.problem.replicas):
+            self._install_control(assembly)
+
+    def _install_control(self, assembly: Assembly) -> None:
+        if groups := self.model.table("pairs", lambda: find_pair_groups(self.plan.hamiltonian)):
+            fit = assembly.tuning("lone pairs", Regression)
+            assembly.add(When.MEASURE, remove_excess, empty_lone_pairs(groups, fit, assembly.sites))
+
+
+@Routine
+def _update_kinks(chain: Chain, own: Updates) -> None:
+    for _ in range(round_at_random(chain, chain.effort * own.amount * sweep_size(chain))):
+        if running(chain):
+            kink_update(chain, own)

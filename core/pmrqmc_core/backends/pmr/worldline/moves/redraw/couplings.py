@@ -1,0 +1,124 @@
+"""The terms of D₀ as each redrawn site sees them.
+
+A table holds *rises*: a term's value with the site in the state s + 1, minus its value in the
+state 0. The index s runs fastest.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmrqmc_core.backends.pmr.sampling.tables import ragged
+from pmrqmc_core.compiled.jit import Ints, Reals, Struct
+from pmrqmc_core.form.form import Block, Form
+
+
+class Couplings(Struct):
+    rises: Reals
+    pair_start: Ints
+    pair_site: Ints
+    pair_offset: Ints
+    """For each site, its tables with one other site. Their legs can be taken in any order."""
+    group_start: Ints
+    group_offset: Ints
+    """For each site, its tables with no other site or with several."""
+    product_start: Ints
+    product: Ints
+    """For each site, the terms of ``Tables.energy`` that are products, or that read a boson."""
+    near_start: Ints
+    near_site: Ints
+    """For each site, its *neighbours*: the other sites of its groups and products."""
+    link_start: Ints
+    link_group: Ints
+    link_stride: Ints
+    """For each neighbour, the groups that it is in, counted from the site's first."""
+    reader_start: Ints
+    reader: Ints
+    """For each neighbour, the products that it is in."""
+
+
+class _Pool:
+    """Holds each distinct table of rises once."""
+
+    def __init__(self) -> None:
+        self.tables, self._size = [np.zeros(0)], 0
+        self._known: dict[tuple[int, int], tuple[int, list[int]]] = {}
+
+    def add(self, block: Block, axis: int) -> tuple[int, list[int]]:
+        """Return the offset of the rises along an axis, and the strides of the other axes."""
+        key = id(block.table), axis
+        if key not in self._known:
+            table = np.moveaxis(block.table.real, axis, -1)
+            rises = table[..., 1:] - table[..., :1]
+            strides = [int(np.prod(rises.shape[k:])) for k in range(1, rises.ndim)]
+            self._known[key] = self._size, strides
+            self.tables.append(rises.ravel())
+            self._size += rises.size
+        return self._known[key]
+
+
+class _View:
+    """The terms on one site."""
+
+    def __init__(self) -> None:
+        self.pair_sites, self.pair_offsets = list[int](), list[int]()
+        self.groups, self.products = list[int](), list[int]()
+        self.near: defaultdict[int, tuple[list[int], list[int], list[int]]]
+        self.near = defaultdict(lambda: ([], [], []))
+        """For each neighbour: its groups, its strides in them, and its products."""
+
+    def add_table(self, others: Sequence[int], offset: int, strides: list[int]) -> None:
+        if len(others) == 1:
+            self.pair_sites.append(others[0])
+            self.pair_offsets.append(offset)
+            return
+        for other, stride in zip(others, strides, strict=True):
+            self.near[other][0].append(len(self.groups))
+            self.near[other][1].append(stride)
+        self.groups.append(offset)
+
+    def add_product(self, others: Sequence[int], term: int) -> None:
+        self.products.append(term)
+        for other in others:
+            self.near[other][2].append(term)
+
+
+def build_couplings(form: Form, served: set[int]) -> Couplings:
+    pool, views = _Pool(), [_View() for _ in form.dims]
+    for index, term in enumerate(form.diagonal):
+        sites, plain = term.sites, len(term.blocks) == 1 and not term.ladders
+        for axis, site in enumerate(sites):
+            others = sites[:axis] + sites[axis + 1 :]
+            if site in served and plain:
+                views[site].add_table(others, *pool.add(term.blocks[0], axis))
+            elif site in served:
+                views[site].add_product(others, index)
+    return _flatten(pool, views)
+
+
+def _flatten(pool: _Pool, views: list[_View]) -> Couplings:
+    near = [lists for view in views for lists in view.near.values()]
+    pair_start, pair_site = ragged(view.pair_sites for view in views)
+    group_start, group_offset = ragged(view.groups for view in views)
+    product_start, product = ragged(view.products for view in views)
+    near_start, near_site = ragged(list(view.near) for view in views)
+    link_start, link_group = ragged(groups for groups, _, _ in near)
+    reader_start, reader = ragged(products for _, _, products in near)
+    return Couplings(
+        rises=np.concatenate(pool.tables),
+        pair_start=pair_start,
+        pair_site=pair_site,
+        pair_offset=ragged(view.pair_offsets for view in views)[1],
+        group_start=group_start,
+        group_offset=group_offset,
+        product_start=product_start,
+        product=product,
+        near_start=near_start,
+        near_site=near_site,
+        link_start=link_start,
+        link_group=link_group,
+        link_stride=ragged(strides for _, strides, _ in near)[1],
+        reader_start=reader_start,
+        reader=reader,
+    )

@@ -1,0 +1,46 @@
+"""Every move and every estimator of the worldline sampler.
+
+Earlier entries run first within a moment, and have the first choice of the parts to measure.
+The cluster move must be the first to change a line: it relies on the last sweep's
+``Reading.diagonal``.
+"""
+
+from .component import Estimator, Move
+from .measuring.correlations import ClosedCorrelations
+from .measuring.energy import DiagonalEnergy, Energy
+from .measuring.moments import ModeMoments
+from .measuring.observables import Observables
+from .measuring.response import ClosedResponse
+from .measuring.retarded import RetardedEnergy
+from .measuring.snapshots import Snapshot
+from .measuring.stiffness import Stiffness
+from .moves.classical.line_shift import ClassicalMove
+from .moves.cluster.cluster_move import ClusterMove
+from .moves.directed.directed_move import DirectedWorm
+from .moves.gluing.glue_move import Gluing
+from .moves.metropolis.metropolis_move import KinkMoves
+from .moves.products.product_move import ProductMove
+from .moves.redraw.redraw_move import Redraw
+from .moves.seam.seam_move import SeamWorm
+
+MOVES: tuple[type[Move], ...] = (
+    Gluing,
+    ClusterMove,
+    ProductMove,
+    DirectedWorm,
+    Redraw,
+    ClassicalMove,
+    KinkMoves,
+    SeamWorm,
+)
+ESTIMATORS: tuple[type[Estimator], ...] = (
+    DiagonalEnergy,
+    RetardedEnergy,
+    Energy,
+    Observables,
+    ClosedResponse,
+    ClosedCorrelations,
+    Stiffness,
+    Snapshot,
+    ModeMoments,
+)

@@ -1,0 +1,175 @@
+"""The warm-up divides the work of a sweep among rival moves, by what each achieves.
+
+A move achieves the kinks that its turn makes or takes away. Kinks are sorted into *classes* by the
+*accounts* that can change them, and a class that is renewed slowly counts for more: its weight is
+the square of its kinks over all that is achieved on it. Each account then gets a share of the work
+in proportion to its achievement per unit of work.
+
+Where kinks are dense they hold each other in place, and local moves renew only the loosest ones. So
+the achievement of a move that travels is multiplied by a power of 1 + the legs per line.
+"""
+
+import numpy as np
+
+from pmrqmc_core.compiled.jit import Ints, Reals, Struct, inline, kernel
+from pmrqmc_core.compiled.program import Call, Routine
+
+from .assembly import Assembly, When
+from .component import Move
+from .state.chain import Chain, warmup_gain
+
+_PRESUMED = 0.01
+"""The achievement per kink that a move is credited with unseen. Without it, kinks that are stuck
+would call for no work; with more, rare ones would get too little."""
+_FIRST_SWEEPS = 16
+"""All moves run in full for these: a sounder first judgement, against a slower start."""
+_RANDOM_BIT = 24
+"""Of a time: far below any physical scale, and above the ticks that the moves keep free."""
+_CROWDING = 1.25
+"""That power. Ring exchange in two dimensions does best with 2 or more, and a cavity with 1."""
+_STEP = 0.2
+"""Of the way to the deserved effort, in each sweep: a quicker answer, against overshooting."""
+
+
+class Shares(Struct):
+    effort: Reals
+    """For each account, the factor on its moves' amounts. The largest is about 1."""
+    work: Reals
+    achieved: Reals
+    """Means per sweep at full effort: for each account, and for each account and class."""
+    kinks: Reals
+    """The mean number in each class. Bit m of a class is set if account m can change it."""
+
+
+class Ledger(Struct):
+    shares: Shares
+    least: Reals
+    travels: Reals
+    class_of: Ints
+    legs_per_line: float
+    """That each kink adds, on average over the permutations."""
+    before: Reals
+    after: Reals
+    """For each class, the sum of a random ±1 for each kink, around the turn in hand. The square of
+    its change is on average the number of kinks that came or went."""
+    kinks: Reals
+    work: int = 0
+    """The chain's count as that turn began."""
+
+
+class Turn(Struct):
+    ledger: Ledger
+    account: int
+
+
+def share_work(moves: list[Move], assembly: Assembly) -> dict[str, tuple[Call, Call]]:
+    """Return, by name, the calls that enclose the turns of each move that has a rival."""
+    rivals = [move for move in moves if move.account and move.amount]
+    accounts = list(dict.fromkeys(move.account for move in rivals))
+    if len(accounts) < 2:
+        return {}
+    count, classes = len(accounts), 1 << len(accounts)
+    class_of = np.zeros(len(rivals[0].plan.parts), np.int32)
+    for move in rivals:
+        class_of[move.reached] |= 1 << accounts.index(move.account)
+
+    def first() -> Shares:
+        work, achieved, kinks = map(np.zeros, (count, count * classes, classes))
+        return Shares(effort=np.ones(count), work=work, achieved=achieved, kinks=kinks)
+
+    ledger = Ledger(
+        shares=assembly.tuning("shares", Shares, first),
+        least=np.array([account.least for account in accounts if account]),
+        travels=np.array([float(account.travels) for account in accounts if account]),
+        class_of=class_of,
+        legs_per_line=len(assembly.tables.shift) / len(class_of) / assembly.sites,
+        before=np.zeros(classes),
+        after=np.zeros(classes),
+        kinks=np.zeros(classes),
+    )
+    assembly.add(When.LOAD, _fade, ledger)
+    assembly.add(When.MEASURE, _divide, ledger)
+    turns = {m.name: Turn(ledger=ledger, account=accounts.index(m.account)) for m in rivals}
+    chain = assembly.chain
+    return {name: ((_begin, chain, turn), (_end, chain, turn)) for name, turn in turns.items()}
+
+
+@kernel
+def _sum_signs(chain: Chain, ledger: Ledger, sums: Reals) -> None:
+    lines, legs = chain.lines, chain.legs
+    for k in range(len(sums)):
+        sums[k] = ledger.kinks[k] = 0.0
+    for site in range(len(chain.z)):
+        for at in range(lines.first[site] + 1, lines.last[site]):
+            leg = lines.leg[at]
+            if leg >= 0 and leg == legs.start[legs.op[leg]]:
+                kind = ledger.class_of[legs.op[leg]]
+                sums[kind] += 1 - 2 * ((lines.time[at] * (2 * leg + 1)) >> _RANDOM_BIT & 1)
+                ledger.kinks[kind] += 1
+
+
+@Routine
+def _begin(chain: Chain, turn: Turn) -> None:
+    ledger = turn.ledger
+    chain.effort = ledger.shares.effort[turn.account]
+    if chain.run.tuning:
+        _sum_signs(chain, ledger, ledger.before)
+        ledger.work = chain.run.work
+
+
+@Routine
+def _end(chain: Chain, turn: Turn) -> None:
+    ledger, shares = turn.ledger, turn.ledger.shares
+    gain, chain.effort = warmup_gain(chain) / chain.effort, 1.0
+    if chain.run.tuning and not chain.run.held:
+        _sum_signs(chain, ledger, ledger.after)
+        shares.work[turn.account] += gain * (chain.run.work - ledger.work)
+        for k in range(len(ledger.after)):
+            change = ledger.after[k] - ledger.before[k]
+            shares.achieved[turn.account * len(ledger.after) + k] += gain * change * change
+
+
+@Routine
+def _fade(chain: Chain, ledger: Ledger) -> None:
+    """Make room in the running means for this sweep's turns."""
+    shares, gain = ledger.shares, warmup_gain(chain)
+    if chain.run.tuning and not chain.run.held:
+        for k in range(len(shares.work)):
+            shares.work[k] *= 1 - gain
+        for k in range(len(shares.achieved)):
+            shares.achieved[k] *= 1 - gain
+        for k in range(len(shares.kinks)):
+            shares.kinks[k] += gain * (ledger.kinks[k] - shares.kinks[k])
+
+
+@inline
+def _achieved(shares: Shares, account: int, kind: int) -> float:
+    presumed = _PRESUMED * shares.kinks[kind] * (kind >> account & 1)
+    return float(shares.achieved[account * len(shares.kinks) + kind] + presumed)
+
+
+@inline
+def _deserved_effort(shares: Shares, account: int) -> float:
+    """Return the efficiency over the work at full effort, up to a factor common to all."""
+    worth = 0.0
+    for kind in range(len(shares.kinks)):
+        renewed = 1e-300
+        for other in range(len(shares.effort)):
+            renewed += shares.effort[other] * _achieved(shares, other, kind)
+        worth += _achieved(shares, account, kind) * (shares.kinks[kind] / renewed) ** 2
+    return float(worth / (1 + shares.work[account]) ** 2)
+
+
+@Routine
+def _divide(chain: Chain, ledger: Ledger) -> None:
+    """Move each effort a part of the way, as the weights of the classes answer to it."""
+    shares, wanted, most = ledger.shares, ledger.before, 0.0
+    if not chain.run.tuning or chain.run.held or chain.pace.sweeps < _FIRST_SWEEPS:
+        return
+    for k in range(len(shares.effort)):
+        crowding = 1 + ledger.travels[k] * ledger.legs_per_line * chain.pace.kinks
+        wanted[k] = _deserved_effort(shares, k) * crowding**_CROWDING
+        most = max(most, wanted[k])
+    for k in range(len(shares.effort)):
+        effort = max(wanted[k] / most, ledger.least[k]) if most else 1.0
+        shares.effort[k] *= (effort / shares.effort[k]) ** _STEP

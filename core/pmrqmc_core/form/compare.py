@@ -1,0 +1,242 @@
+"""Tests of equality between operators of any size.
+
+Amplitudes are compared state by state: on all states if their sites have few, and otherwise on
+random ones, with some drawn from where each long product is nonzero. An average over states would
+not do, as a long string or projector all but vanishes from it. Normal-ordered boson ladders are
+linearly independent, so their coefficients are compared and no occupation is ever chosen.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmrqmc_core.deadline import check_deadline
+from pmrqmc_core.form.form import RESIDUE, Block, Form, Ladder, Permutation, Shifts, Term
+from pmrqmc_core.form.terms import string_sites
+
+_HERMITIAN = 1e-11
+"""H − H† up to this, relative to H's largest term, is rounding: noisy input, against faults."""
+_FIT = 1e-12
+"""The relative misfit that counts as equal: more forgives rounding, and hides small differences."""
+_PLAINLY = 1e-6
+"""A sum this large beside its parts is no rounding: a smaller one spares more of the full tests."""
+_ALL_STATES = 4096
+"""Up to so many states, all are tested: a certain answer, against time."""
+_BATCH = 256
+"""Random states tested at once: fewer calls to NumPy, against memory and a later early exit."""
+_DRAWS_PER_ENTRY = 16
+"""Random states per entry of the largest table: fewer entries missed, against time."""
+_DRAWS_PER_PRODUCT = 8
+"""States on which each long product is made nonzero: fewer differences missed, against time."""
+_ONE, _PAULI_Z = np.ones((), np.complex128), np.array([1, -1], np.complex128)
+
+_Table = NDArray[np.complex128]
+_Blocks = tuple[Block, ...]
+_States = dict[int, NDArray[np.intp]]
+"""The states of each site in a batch of basis states."""
+
+
+def vanishes(part: Permutation, dims: Sequence[int]) -> bool:
+    """Whether the terms of an amplitude cancel on every state."""
+    if len(part.terms) <= 1:
+        return not part.terms
+    return not _shows_at_the_top(part.terms) and not any(_largest_values(part.terms, dims))
+
+
+def _shows_at_the_top(terms: Iterable[Term]) -> bool:
+    """Whether the terms with no ladders add up to something, with every site in its last state."""
+    tops = [math.prod([b.table.item(-1) for b in blocks]) for blocks, own in terms if not own]
+    return bool(abs(sum(tops)) > _PLAINLY * sum(map(abs, tops)))
+
+
+def combination(
+    target: Permutation, basis: Sequence[Permutation], dims: Sequence[int], constant: bool = False
+) -> NDArray[np.complex128] | None:
+    """Return c with target = Σ cₖ basisₖ (+ c₋₁ if ``constant``), or None if there is none."""
+    parts = [target, *basis] + [Permutation((), (_number(1),))] * constant
+    grouped = [_by_ladders(_with_string(p.terms, p.string ^ target.string)) for p in parts]
+    rows, scale = [np.zeros((1, len(parts)), np.complex128)], 0.0
+    for ladders in dict.fromkeys(key for groups in grouped for key in groups):
+        columns = [groups.get(ladders, []) for groups in grouped]
+        for count, states in _test_states([b for column in columns for b in column], dims):
+            values = [_evaluate(column, count, states) for column in columns]
+            rows.append(np.transpose([total for total, _ in values]))
+            scale = max(scale, values[0][1].max())
+    table = np.concatenate(rows)
+    wanted, matrix = table[:, 0], table[:, 1:]
+    norms = np.linalg.norm(matrix, axis=0)
+    norms[norms == 0] = 1
+    solution: _Table = np.linalg.lstsq(matrix / norms, wanted, rcond=_FIT)[0] / norms
+    return solution if np.abs(matrix @ solution - wanted).max() <= _FIT * scale else None
+
+
+def is_hermitian(form: Form) -> bool:
+    """Whether the operator equals its adjoint, relative to its largest term."""
+    tolerance = None
+    for difference in _differences(form):
+        if tolerance is None:
+            terms = [*form.diagonal, *(term for part in form.permutations for term in part.terms)]
+            tolerance = _HERMITIAN * _largest_term(terms) + RESIDUE * abs(form.constant)
+        if any(value > tolerance for value in _largest_values(difference, form.dims)):
+            return False
+    return True
+
+
+def _differences(form: Form) -> Iterator[list[Term]]:
+    """Yield the amplitudes of H − H† that are not plainly zero."""
+    real = {key for key, table in _tables(form.diagonal).items() if not table.imag.any()}
+    terms = [t for t in form.diagonal if not all(id(block.table) in real for block in t.blocks)]
+    terms += [_number(form.constant)] * bool(form.constant.imag)
+    if terms:
+        yield terms + [_minus_adjoint(term, ()) for term in terms]
+    matcher = _Matcher()
+    for j, part in enumerate(form.permutations):
+        check_deadline("checking that the operators are Hermitian")
+        k = form.index.get(form.inverse(part.shifts))
+        if k is None:
+            yield list(part.terms)
+        elif k >= j and not matcher.is_adjoint(part, partner := form.permutations[k]):
+            back = _with_string(partner.terms, part.string ^ partner.string)
+            yield [*part.terms, *(_minus_adjoint(term, part.shifts) for term in back)]
+
+
+class _Matcher:
+    """Compares two permutations table by table, as a lattice repeats a few pairs of tables."""
+
+    def __init__(self) -> None:
+        self._ratios: dict[tuple[int, int, tuple[int, ...]], complex] = {}
+
+    def is_adjoint(self, part: Permutation, partner: Permutation) -> bool:
+        """True is certain. False may mean that the two are only written differently."""
+        if part.string != partner.string or len(part.terms) != len(partner.terms):
+            return False
+        shifts = dict(part.shifts)
+        for term, other in zip(part.terms, partner.terms, strict=True):
+            if term.ladders != _swapped(other.ladders) or len(term.blocks) != len(other.blocks):
+                return False
+            ratio: complex = 1
+            for block, back in zip(term.blocks, other.blocks, strict=True):
+                if block.sites != back.sites:
+                    return False
+                ratio *= self._ratio(block, back, tuple([shifts.get(s, 0) for s in block.sites]))
+            if not abs(ratio - 1) <= _FIT:
+                return False
+        return True
+
+    def _ratio(self, block: Block, back: Block, shifts: tuple[int, ...]) -> complex:
+        """Return r with block(z) = r · conj(back(z + shifts)), or 0 if there is none."""
+        key = (id(block.table), id(back.table), shifts)
+        if key not in self._ratios:
+            table, mirrored = block.table, _adjoint_table(back.table, shifts)
+            peak = np.abs(mirrored).argmax()
+            ratio = complex(table.flat[peak] / mirrored.flat[peak])
+            close = np.abs(table - ratio * mirrored).max() <= _FIT * abs(table.flat[peak])
+            self._ratios[key] = ratio if close else 0
+        return self._ratios[key]
+
+
+def _number(value: complex) -> Term:
+    return Term((Block((), value * _ONE),))
+
+
+def _swapped(ladders: tuple[Ladder, ...]) -> tuple[Ladder, ...]:
+    return tuple([Ladder(site, lowered, raised) for site, raised, lowered in ladders])
+
+
+def _adjoint_table(table: _Table, shifts: Sequence[int]) -> _Table:
+    for axis, shift in enumerate(shifts):
+        if shift:
+            table = table.take(np.arange(shift, shift + table.shape[axis]), axis, mode="wrap")
+    return np.conj(table)
+
+
+def _minus_adjoint(term: Term, shifts: Shifts) -> Term:
+    """Return −conj(term(z + shifts))."""
+    moved = dict(shifts)
+    blocks = [
+        Block(sites, _adjoint_table(table, [moved.get(site, 0) for site in sites]))
+        for sites, table in term.blocks
+    ]
+    blocks[0] = Block(blocks[0].sites, -blocks[0].table)
+    return Term(tuple(blocks), _swapped(term.ladders))
+
+
+def _with_string(terms: Iterable[Term], string: int) -> list[Term]:
+    """Multiply by (−1)^z on some sites. Blocks may then overlap, which is harmless here."""
+    signs = tuple(Block((site,), _PAULI_Z) for site in string_sites(string))
+    return [Term(term.blocks + signs, term.ladders) for term in terms]
+
+
+def _tables(terms: Iterable[Term]) -> dict[int, _Table]:
+    return {id(block.table): block.table for term in terms for block in term.blocks}
+
+
+def _largest_term(terms: Sequence[Term]) -> float:
+    peaks = {key: float(np.abs(table).max()) for key, table in _tables(terms).items()}
+    return max((math.prod(peaks[id(b.table)] for b in t.blocks) for t in terms), default=0.0)
+
+
+def _by_ladders(terms: Iterable[Term]) -> dict[tuple[Ladder, ...], list[_Blocks]]:
+    groups = defaultdict(list)
+    for term in terms:
+        groups[term.ladders].append(term.blocks)
+    return groups
+
+
+def _largest_values(terms: Iterable[Term], dims: Sequence[int]) -> Iterator[float]:
+    """Yield the largest modulus of Σ terms in each batch of test states, rounding residue aside."""
+    for products in _by_ladders(terms).values():
+        for count, states in _test_states(products, dims):
+            total, moduli = _evaluate(products, count, states)
+            size = np.abs(total)
+            yield float(size.max(initial=0, where=size > RESIDUE * moduli))
+
+
+def _evaluate(
+    products: Iterable[_Blocks], count: int, states: _States
+) -> tuple[_Table, NDArray[np.float64]]:
+    total, moduli = np.zeros(count, np.complex128), np.zeros(count)
+    for blocks in products:
+        value = _ONE
+        for sites, table in blocks:
+            value = value * table[tuple([states[site] for site in sites])]
+        total += value
+        moduli += np.abs(value)
+    return total, moduli
+
+
+def _test_states(products: list[_Blocks], dims: Sequence[int]) -> Iterator[tuple[int, _States]]:
+    """Yield batches of states with their sizes, the same in every call."""
+    sites = sorted({site for blocks in products for block in blocks for site in block.sites})
+    shape = [dims[site] for site in sites]
+    if len(sites) <= 1 or math.prod(shape[:13]) <= _ALL_STATES:
+        count = math.prod(shape)
+        yield count, dict(zip(sites, np.indices(shape).reshape(len(sites), count), strict=True))
+        return
+    rng = np.random.default_rng(0)
+
+    def draw(count: int) -> _States:
+        states = (rng.random((len(sites), count)) * np.array(shape)[:, None]).astype(np.intp)
+        return dict(zip(sites, states, strict=True))
+
+    # Most sums that do not vanish show it on the first few states.
+    yield 4, draw(4)
+    entries = max(block.table.size for blocks in products for block in blocks)
+    for _ in range(1 + _DRAWS_PER_ENTRY * entries // _BATCH):
+        yield _BATCH, draw(_BATCH)
+    long = [blocks for blocks in products if len(blocks) > 1]
+    step = _BATCH // _DRAWS_PER_PRODUCT
+    for start in range(0, len(long), step):
+        states = draw(_BATCH)
+        for k, blocks in enumerate(long[start : start + step]):
+            span = slice(k * _DRAWS_PER_PRODUCT, (k + 1) * _DRAWS_PER_PRODUCT)
+            for own, table in reversed(blocks):
+                chosen = rng.choice(np.flatnonzero(table), _DRAWS_PER_PRODUCT)
+                chosen[0] = np.abs(table).argmax()
+                digits = np.unravel_index(chosen, table.shape) if own else ()
+                for site, digit in zip(own, digits, strict=True):
+                    states[site][span] = digit
+        yield _BATCH, states

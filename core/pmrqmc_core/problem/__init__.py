@@ -1,0 +1,1 @@
+"""What is asked, before any back end has been chosen."""

@@ -1,0 +1,1 @@
+"""From a spectral density to a few modes."""

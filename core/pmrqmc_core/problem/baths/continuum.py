@@ -1,0 +1,62 @@
+"""A few dozen modes that stand for a continuous bath.
+
+A path with Fourier components Aₙ gains β Σₙ |Aₙ|² K(2πn/β), where K(ν) = Σ (g²/ω) ω²/(ω² + ν²). The
+modes keep K(0), the reorganisation energy, and every K(2πn/β) to about 10⁻⁵ of that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.problem.baths.density import Density, reorganisation
+from pmrqmc_core.problem.baths.quadrature import gauss_rule, octaves
+
+_REACH = 2.0**50
+"""J is read this far on both sides of 1 and of 1/β: stranger scales, against overflow in J."""
+_EXTREME_BETA = 1e30
+"""The reach follows β only up to this, and down to its inverse: the same trade."""
+_CLASSICAL = 0.25
+"""Modes with a smaller βω become one, with an error of (βω/2π)⁴: accuracy, against more modes."""
+_FAR_SHARE, _INSTANT = 1e-4, 2.0**24
+"""The fastest modes become two, up to this share of K(0) or from this βω on: the same trade."""
+_NODES = 3
+"""On each octave in between, for an error of 10⁻⁶: the same trade."""
+
+
+class Spectrum(NamedTuple):
+    frequencies: Reals
+    strengths: Reals
+    """g² for each frequency."""
+
+
+def discretised(density: Density, betas: Reals) -> Spectrum:
+    """Return modes that serve at all of ``betas``. Errors are those of `reorganisation`."""
+    positive = np.clip(betas[betas > 0] if betas.any() else [1.0], 1 / _EXTREME_BETA, _EXTREME_BETA)
+    hot, cold = float(positive.min()), float(positive.max())
+    omega, shares = reorganisation(density, 1 / (_REACH * max(cold, 1)), _REACH / min(hot, 1))
+    order = np.argsort(omega, kind="stable")
+    omega, shares = omega[order], shares[order]
+    slow = omega * cold < _CLASSICAL
+    above = np.cumsum(shares[::-1])[::-1]
+    fast = ~slow & ((above < _FAR_SHARE * shares[~slow].sum()) | (omega * hot > _INSTANT))
+    rules = [
+        *_as_one(omega[slow], shares[slow]),
+        *_by_octave(omega[~slow & ~fast], shares[~slow & ~fast]),
+        gauss_rule(omega[fast], shares[fast], 2),
+    ]
+    frequencies, energies = map(np.concatenate, zip(*rules, strict=True))
+    return Spectrum(frequencies, energies * frequencies)
+
+
+def _as_one(omega: Reals, shares: Reals) -> list[tuple[Reals, Reals]]:
+    """K is a series in ω² for slow modes, so keep the mean of that."""
+    if not len(omega):
+        return []
+    return [(np.sqrt([np.average(omega**2, weights=shares)]), shares.sum(keepdims=True))]
+
+
+def _by_octave(omega: Reals, shares: Reals) -> list[tuple[Reals, Reals]]:
+    if not len(omega):
+        return []
+    return [gauss_rule(omega[own], shares[own], _NODES) for own in octaves(omega)]

@@ -1,0 +1,68 @@
+"""The rules that end a warm-up, and that size its stages."""
+
+from typing import NamedTuple
+
+from pmrqmc_core.running.budget import SECOND, Budget
+from pmrqmc_core.running.stopping import Goal
+from pmrqmc_core.statistics.series import Series
+from pmrqmc_core.statistics.warmup import has_settled
+
+_LEAST_WORK, _LEAST_SWEEPS = SECOND // 50, 250
+"""Per chain, before agreement is believed: better tuning, against the time of an easy call."""
+_BUDGET_OVER_WARMUP = 8
+"""Chains that do not settle get one part in so many of the budget; the rest is left to measure."""
+_LADDER_ALLOWANCE = 3
+"""So many times more with a ladder, whose rungs must be placed and filled as well."""
+_LEAST_TIME = 0.01
+"""The share of a timeout that is spent on tuning anyway, as a long run repays a little more."""
+_MOST_TIME, _MOST_TIME_IF_SLOW = 0.15, 0.25
+"""The share that ends a warm-up, with and without the least sweeps: settling, against measuring."""
+_LATEST, _NOTICEABLE = 0.55, 0.08
+"""The share by which a warm-up should be over, and that from which its pace can foretell that."""
+_TINY_SHARE, _RATE_SWEEPS = 1 / 16, 8
+"""A stage under this share of the least work, and of so many sweeps, may be outgrown faster."""
+_GROWTH, _TINY_GROWTH = 2, 4
+"""Each stage over the last: fewer stages, against a warm-up that runs on past its need."""
+
+
+class Progress(NamedTuple):
+    sweeps: int
+    """Per chain."""
+    work: int
+    """For all chains."""
+    time_used: float
+    has_ladder: bool
+    ladder_ready: bool
+    """There is no ladder to wait for."""
+
+
+def is_warm(series: Series, so_far: Progress, chains: int, goal: Goal, budget: Budget) -> bool:
+    """Whether the chains have settled, or have had all the work that a warm-up may take.
+
+    ``series`` is the last stage.
+    """
+    by_clock = goal.tolerance is None and goal.timeout is not None
+    had_least = so_far.sweeps >= _LEAST_SWEEPS and so_far.work >= _LEAST_WORK * chains
+    had_least = had_least and so_far.ladder_ready
+    if by_clock:
+        return had_least and so_far.time_used >= _LEAST_TIME and has_settled(series)
+    most = (budget.limit if goal.tolerance is None else budget.patience) / _BUDGET_OVER_WARMUP
+    most *= _LADDER_ALLOWANCE if so_far.has_ladder else 1
+    return (had_least and has_settled(series)) or so_far.work >= most
+
+
+def must_hurry(so_far: Progress, next_work: float) -> bool:
+    """Whether measuring must start, settled or not, in place of a stage of ``next_work``."""
+    if (
+        so_far.time_used > _NOTICEABLE
+        and so_far.time_used * (1 + next_work / so_far.work) > _LATEST
+    ):
+        return True
+    slow = so_far.sweeps < _LEAST_SWEEPS or not so_far.ladder_ready
+    return so_far.time_used > (_MOST_TIME_IF_SLOW if slow else _MOST_TIME)
+
+
+def next_warmup_sweeps(last: int, rate: float, so_far: Progress) -> int:
+    """Return the sweeps of the stage after one of ``last``. ``rate`` is a sweep's work."""
+    tiny = last * rate < _TINY_SHARE * _LEAST_WORK and last >= _RATE_SWEEPS
+    return last * (_TINY_GROWTH if tiny and not so_far.has_ladder else _GROWTH)

@@ -1,0 +1,1 @@
+"""Replica exchange, as a sampler that wraps another at several temperatures."""
