@@ -14,9 +14,9 @@ import qutip as qt
 
 import pmrqmc_plugin as pmr
 from pmrqmc_core.problem.measurements import Correlations, Twist, Waves
-from pmrqmc_plugin._model import make_model
+from pmrqmc_plugin._arguments.problem import make_model
+from pmrqmc_plugin._arguments.settings import read_settings
 from pmrqmc_plugin._preparing import prepare
-from pmrqmc_plugin._settings import read_settings
 
 MOST, SWEEPS_PER_BIN, TURNS = 2.0, 16, 7
 

@@ -15,8 +15,8 @@ import numpy as np
 import pmrqmc_plugin as pmr
 from pmrqmc_core.backends.pmr.sampler_choice import METHODS
 from pmrqmc_core.storage.archive import is_special
-from pmrqmc_plugin._settings import BASES
-from pmrqmc_plugin._summary import aligned, table
+from pmrqmc_plugin._arguments.settings import BASES
+from pmrqmc_plugin._results.summary import aligned, table
 
 _BAD_INPUT, _IN_DOUBT, _INTERRUPTED = 2, 3, 130
 

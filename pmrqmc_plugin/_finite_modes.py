@@ -8,7 +8,7 @@ import numpy as np
 from pmrqmc_core.backends.pmr.planning.problem import Problem
 from pmrqmc_core.backends.pmr.rewriting.cutting import Glance, fit_levels, moments_plan, with_levels
 from pmrqmc_core.backends.pmr.sampler_choice import make_sampler
-from pmrqmc_core.statistics.quantities import known_before_sampling
+from pmrqmc_core.statistics.known import known_before_sampling
 from pmrqmc_core.statistics.report import Request
 from pmrqmc_plugin._sampling import Call, run_chains
 

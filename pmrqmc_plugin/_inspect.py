@@ -6,18 +6,18 @@ from functools import cached_property
 from typing import Any
 
 from pmrqmc_adapters import as_operator, form_to_qobj, to_terms
-from pmrqmc_core.backends.pmr.analysis.shifts.cycles import fundamental_cycles, permutation_order
-from pmrqmc_core.backends.pmr.analysis.shifts.hermite import centred
 from pmrqmc_core.backends.pmr.analysis.sign.verdict import decide_sign
 from pmrqmc_core.backends.pmr.analysis.sign.witness import Walk
 from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.rewriting.names import GIVEN, new_names
 from pmrqmc_core.form.compare import is_hermitian
 from pmrqmc_core.form.form import Form, Shifts
 from pmrqmc_core.form.merge import to_form
 from pmrqmc_core.form.residue import without_residue
-from pmrqmc_plugin._basis_names import GIVEN, new_names
+from pmrqmc_core.form.shifts.cycles import fundamental_cycles, permutation_order
+from pmrqmc_core.form.shifts.hermite import centred
+from pmrqmc_plugin._arguments.settings import read_basis
 from pmrqmc_plugin._preparing import Rewriting, rewrite
-from pmrqmc_plugin._settings import read_basis
 
 _SHOWN = 12
 

@@ -17,19 +17,19 @@ from pmrqmc_core.backends.pmr.rewriting.mode_choice import (
     choose_integration,
     integrated_in,
 )
+from pmrqmc_core.backends.pmr.rewriting.names import GIVEN, describe, describe_sum
 from pmrqmc_core.backends.pmr.rewriting.operand_basis import operand_basis
 from pmrqmc_core.backends.pmr.rewriting.squares import squared_deviation
 from pmrqmc_core.backends.pmr.rewriting.uncoupled import UncoupledSum, uncoupled_sum
 from pmrqmc_core.backends.pmr.sampler_choice import make_sampler
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.form.form import Form
 from pmrqmc_core.running.checkpoint import Checkpoint
 from pmrqmc_core.statistics.jackknife import Flags
-from pmrqmc_core.statistics.quantities import Known, known_before_sampling
-from pmrqmc_plugin._basis_names import GIVEN, describe, describe_sum
+from pmrqmc_core.statistics.known import Known, known_before_sampling
+from pmrqmc_plugin._arguments.problem import Model
+from pmrqmc_plugin._arguments.settings import Settings
 from pmrqmc_plugin._collector import collector_paused
-from pmrqmc_plugin._model import Model
-from pmrqmc_plugin._settings import Settings
 
 _MOST_HIDDEN_PARTS = 4096
 """Of a square in the new basis: more variances from one run, against sources that slow it down."""

@@ -8,10 +8,10 @@ from pmrqmc_core.backends.pmr.bases.basis import Basis
 from pmrqmc_core.backends.pmr.rewriting.regions import Cover, cover_of
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.running.clock import Clock
-from pmrqmc_plugin._model import Model, make_model
+from pmrqmc_plugin._arguments.problem import Model, make_model
+from pmrqmc_plugin._arguments.settings import Settings, is_sequence
 from pmrqmc_plugin._preparing import Prepared, prepare
 from pmrqmc_plugin._sampling import Call, identify
-from pmrqmc_plugin._settings import Settings, is_sequence
 
 
 class Region(NamedTuple):

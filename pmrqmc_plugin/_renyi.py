@@ -9,15 +9,15 @@ from pmrqmc_core.backends.pmr.sampler_choice import make_sampler
 from pmrqmc_core.backends.pmr.worldline.moves.gluing.purity import renyi_entropy
 from pmrqmc_core.running.clock import Clock
 from pmrqmc_core.running.gluing_stages import GluingSchedule
-from pmrqmc_core.statistics.quantities import known_before_sampling
+from pmrqmc_core.statistics.known import known_before_sampling
 from pmrqmc_core.statistics.ranges import Range
 from pmrqmc_core.statistics.report import Request
+from pmrqmc_plugin._arguments.settings import Keywords, read_betas, read_settings
+from pmrqmc_plugin._messages.warnings import warn_about, warn_if_impossible
 from pmrqmc_plugin._region import prepare_region
 from pmrqmc_plugin._sampling import Sampled, run_chains
-from pmrqmc_plugin._settings import Keywords, read_betas, read_settings
 from pmrqmc_plugin._timing import timed
 from pmrqmc_plugin._values import sampled
-from pmrqmc_plugin._warnings import warn_about, warn_if_impossible
 
 
 @timed

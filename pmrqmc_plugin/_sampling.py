@@ -10,7 +10,7 @@ import numpy as np
 
 from pmrqmc_core.backends.pmr.planning.problem import Problem
 from pmrqmc_core.backends.pmr.sampling.energy_origin import energy_origin
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.problem.fingerprint import fingerprints
 from pmrqmc_core.running.budget import bins_per_chain
@@ -24,12 +24,12 @@ from pmrqmc_core.running.stopping import Goal
 from pmrqmc_core.running.threads import Threads, Workers
 from pmrqmc_core.statistics.covariance import coarse_enough, deviations
 from pmrqmc_core.statistics.jackknife import Quantities
-from pmrqmc_core.statistics.quantities import Known
+from pmrqmc_core.statistics.known import Known
 from pmrqmc_core.statistics.report import Request
-from pmrqmc_plugin._model import Model
+from pmrqmc_plugin._arguments.problem import Model
+from pmrqmc_plugin._arguments.settings import Settings
+from pmrqmc_plugin._messages.progress import progress_bar
 from pmrqmc_plugin._preparing import Prepared, knowns_of, prepare
-from pmrqmc_plugin._progress import progress_bar
-from pmrqmc_plugin._settings import Settings
 from pmrqmc_plugin._values import Scatter, sampled
 
 _FEWEST_CHAINS = 4

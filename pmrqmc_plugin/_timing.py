@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 from pmrqmc_core.deadline import deadline
 from pmrqmc_core.running.clock import Clock
-from pmrqmc_plugin._settings import read_settings
+from pmrqmc_plugin._arguments.settings import read_settings
 
 _Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
 

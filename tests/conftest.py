@@ -4,7 +4,8 @@ import matplotlib
 import pytest
 
 from fake_sampler import factory
-from pmrqmc_plugin import _preparing, _settings
+from pmrqmc_plugin import _preparing
+from pmrqmc_plugin._arguments import settings as _settings
 
 matplotlib.use("agg")
 

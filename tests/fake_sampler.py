@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler, Step
 from pmrqmc_core.backends.pmr.sampling.state import State
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler, Step
 from pmrqmc_core.statistics.columns import (
     ENERGY,
     ENERGY_SQUARED,

@@ -10,9 +10,9 @@ from qutip.solver.heom import HEOMSolver
 import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, plus_hc
 from pmrqmc_core.problem.baths.continuum import Spectrum
-from pmrqmc_plugin._further_run import FurtherRun
-from pmrqmc_plugin._model import make_model
-from pmrqmc_plugin._settings import read_settings
+from pmrqmc_plugin._arguments.problem import make_model
+from pmrqmc_plugin._arguments.settings import read_settings
+from pmrqmc_plugin._solvers.further_run import FurtherRun
 
 X, Y, Z = qt.sigmax(), qt.sigmay(), qt.sigmaz()
 DRUDE = qt.DrudeLorentzEnvironment(T=1, lam=0.5, gamma=1)

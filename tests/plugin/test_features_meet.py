@@ -12,8 +12,8 @@ import pmrqmc_plugin as pmr
 from differential.oracle import Thermal
 from models import Dense, Lazy, assert_agrees, plus_hc, product
 from pmrqmc_core.statistics.ranges import Range
+from pmrqmc_plugin._messages.warnings import warn_if_impossible
 from pmrqmc_plugin._values import sampled
-from pmrqmc_plugin._warnings import warn_if_impossible
 
 X, Z = ([pmr.local(m, i) for i in range(3)] for m in (qt.sigmax(), qt.sigmaz()))
 B = Lazy().b(0)

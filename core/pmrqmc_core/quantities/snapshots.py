@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pmrqmc_core.backends.pmr.analysis.sign.verdict import decide_sign
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.backends.pmr.worldline.measuring.snapshots import with_spacing
 from pmrqmc_core.limits import MAX_BYTES
 from pmrqmc_core.running.bins import Bins

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.backends.pmr.sampling.state import State
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
 from pmrqmc_core.backends.pmr.worldline.lingering import Trail
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.running.bins import Bins

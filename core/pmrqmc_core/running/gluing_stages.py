@@ -7,7 +7,7 @@ from pmrqmc_core.backends.pmr.worldline.moves.gluing.purity import end_signs
 from pmrqmc_core.running.ensemble import Chain, Ensemble
 from pmrqmc_core.running.schedule import Decision, Schedule
 from pmrqmc_core.statistics.jackknife import estimate
-from pmrqmc_core.statistics.quantities import AVERAGE_SIGN
+from pmrqmc_core.statistics.known import AVERAGE_SIGN
 from pmrqmc_core.statistics.report import Report
 
 

@@ -18,7 +18,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, cast
 
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.running.clock import Clock, compile_seconds
 from pmrqmc_core.running.cpus import available_cpus

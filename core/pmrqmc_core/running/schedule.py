@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.backends.pmr.sampling.state import State, Tallies
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
 from pmrqmc_core.backends.pmr.worldline.recall import as_if_recalled, close_stage, still_wound
 from pmrqmc_core.running.bins import Bins
 from pmrqmc_core.running.budget import WARMUP_BINS, make_budget, sweeps_per_step
@@ -22,7 +22,7 @@ from pmrqmc_core.running.stopping import BUDGET_SPENT, TOLERANCE_MET, Goal, Stop
 from pmrqmc_core.running.warmup_rules import Progress, is_warm, must_hurry, next_warmup_sweeps
 from pmrqmc_core.statistics.columns import FIRST_VALUE
 from pmrqmc_core.statistics.jackknife import Flags
-from pmrqmc_core.statistics.quantities import MEAN_ENERGY, energy_variance
+from pmrqmc_core.statistics.known import MEAN_ENERGY, energy_variance
 from pmrqmc_core.statistics.report import THERMODYNAMICS, TO_TRUST, Report, Request, analyse
 from pmrqmc_core.tempering.tempered import FIRST_SWEEPS, Tempering, sweep_cost
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.backends.pmr.sampling.state import State
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
 from pmrqmc_core.compiled.jit import Longs
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.running.ensemble import Order, Outcome

@@ -11,7 +11,7 @@ from pmrqmc_core.backends.pmr.sampling.state import Tallies
 from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.form.form import Form
 from pmrqmc_core.statistics.jackknife import Estimates, Flags, Quantities, estimate
-from pmrqmc_core.statistics.quantities import AVERAGE_SIGN, MEAN_ENERGY, Kinks, Known
+from pmrqmc_core.statistics.known import AVERAGE_SIGN, MEAN_ENERGY, Kinks, Known
 from pmrqmc_core.statistics.series import Series
 from pmrqmc_core.statistics.warmup import without_transient
 

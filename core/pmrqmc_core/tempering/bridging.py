@@ -9,9 +9,9 @@ import numpy as np
 from scipy import optimize, special
 
 from pmrqmc_core.backends.pmr.planning.feasibility import check_feasible
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.backends.pmr.sampling.starts import OPENING_SWEEPS, first_state
 from pmrqmc_core.backends.pmr.sampling.state import State, Tallies
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.limits import MAX_KINKS
 from pmrqmc_core.running.budget import STEP_WORK

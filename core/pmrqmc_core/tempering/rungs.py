@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy.special import erfcinv
 
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.backends.pmr.sampling.state import State
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.tempering.ladder import first_swaps
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.backends.pmr.sampling.starts import OPENING_SWEEPS
 from pmrqmc_core.backends.pmr.sampling.state import State, Tallies
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.statistics.columns import KINKS

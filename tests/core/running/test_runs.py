@@ -13,8 +13,8 @@ import qutip as qt
 
 import pmrqmc_plugin as pmr
 from pmrqmc_core.backends.pmr.planning.problem import EnergySquared
-from pmrqmc_plugin._model import make_model
-from pmrqmc_plugin._settings import read_settings
+from pmrqmc_plugin._arguments.problem import make_model
+from pmrqmc_plugin._arguments.settings import read_settings
 
 X, Y, Z, UP = qt.sigmax(), qt.sigmay(), qt.sigmaz(), qt.sigmap()
 H = X + Z

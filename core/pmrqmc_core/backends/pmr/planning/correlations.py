@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.backends.pmr.analysis.shifts.reach import Reach
 from pmrqmc_core.backends.pmr.planning.waves import Torus, check_phases, find_torus
 from pmrqmc_core.form.form import Block, Form, Permutation, Shifts, Term
+from pmrqmc_core.form.shifts.reach import Reach
 from pmrqmc_core.problem.measurements import Correlations
 
 _MAX_PAIRS = 10_000

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.backends.pmr.analysis.shifts.reach import Reach
 from pmrqmc_core.backends.pmr.planning.correlations import Pairing, diagonal_part, pair_parts
 from pmrqmc_core.backends.pmr.planning.twisting import wrapping_permutations
 from pmrqmc_core.form.form import Form, Term
+from pmrqmc_core.form.shifts.reach import Reach
 from pmrqmc_core.problem.measurements import Correlations, Joint, Twist
 
 _IN_PHASE = 1e-12

@@ -8,9 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pmrqmc_core.backends.pmr.analysis.bosons.confinement import check_confined
-from pmrqmc_core.backends.pmr.analysis.sectors.sector import Sector, make_sector
-from pmrqmc_core.backends.pmr.analysis.shifts.levels import Levels
-from pmrqmc_core.backends.pmr.analysis.shifts.reach import Reach
 from pmrqmc_core.backends.pmr.analysis.sign.gauge import Gauge, stoquastic_gauge
 from pmrqmc_core.backends.pmr.modes.memory import Moments
 from pmrqmc_core.backends.pmr.planning.correlations import Pairing
@@ -23,6 +20,9 @@ from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.form.compare import combination
 from pmrqmc_core.form.form import Form, Permutation, Term, sites_of, tabulate
 from pmrqmc_core.form.residue import without_residue
+from pmrqmc_core.form.sectors.sector import Sector, make_sector
+from pmrqmc_core.form.shifts.levels import Levels
+from pmrqmc_core.form.shifts.reach import Reach
 from pmrqmc_core.statistics.columns import Layout
 
 _MAX_RATIO = 16

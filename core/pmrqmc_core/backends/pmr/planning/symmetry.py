@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.backends.pmr.analysis.sectors.sector import Sector
 from pmrqmc_core.form.census import census_of
 from pmrqmc_core.form.form import RESIDUE, Block, Form, Permutation, Term, sites_of, tabulate
+from pmrqmc_core.form.sectors.sector import Sector
 from pmrqmc_core.form.states import pattern
 from pmrqmc_core.form.terms import BOSON
 

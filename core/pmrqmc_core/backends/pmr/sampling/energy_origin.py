@@ -6,7 +6,7 @@ and the difference would be lost to rounding.
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.statistics.columns import ENERGY, SIGN
 
 _HUGE = 1e3

@@ -7,13 +7,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.analysis.shifts.cycles import fundamental_cycles, trivial_cycles
 from pmrqmc_core.backends.pmr.planning.plan import Plan
 from pmrqmc_core.backends.pmr.sampling.lookup import Lookup, build_lookup
 from pmrqmc_core.backends.pmr.sampling.tables import Tables, ragged, shift_hash
 from pmrqmc_core.backends.pmr.walk.routes import Routes
 from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct, entry
 from pmrqmc_core.form.form import Shifts
+from pmrqmc_core.form.shifts.cycles import fundamental_cycles, trivial_cycles
 
 
 class Cycles(Struct):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pmrqmc_core.backends.pmr.planning.plan import Plan
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.backends.pmr.sampling.state import State
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
 from pmrqmc_core.backends.pmr.sampling.tables import Tables
 from pmrqmc_core.backends.pmr.walk.exchange import exchange, weigh
 from pmrqmc_core.backends.pmr.walk.guide import Guide, shared_guide

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.backends.pmr.sampling.starts import is_held
 from pmrqmc_core.backends.pmr.sampling.state import State
-from pmrqmc_core.backends.pmr.sampling.stepping import Sampler
 from pmrqmc_core.backends.pmr.sampling.tables import Tables
 from pmrqmc_core.compiled.program import link
 from pmrqmc_core.tempering.run import NEEDS_LEVELS, Replica, Run, Rung

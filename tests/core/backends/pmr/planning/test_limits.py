@@ -4,8 +4,8 @@ import qutip as qt
 
 from models import Lazy, forms, grid, heisenberg, plus_hc, product, random_operators
 from pmrqmc_core.backends.pmr.analysis.bosons.confinement import check_confined
-from pmrqmc_core.backends.pmr.analysis.sectors.sector import make_sector
 from pmrqmc_core.backends.pmr.planning.feasibility import check_feasible
+from pmrqmc_core.form.sectors.sector import make_sector
 
 pytestmark = pytest.mark.quick
 

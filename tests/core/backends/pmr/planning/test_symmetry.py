@@ -4,8 +4,8 @@ import pytest
 import qutip as qt
 
 from models import Lazy, forms, grid, heisenberg, plus_hc, product
-from pmrqmc_core.backends.pmr.analysis.sectors.sector import make_sector
 from pmrqmc_core.backends.pmr.planning.symmetry import mirror_map
+from pmrqmc_core.form.sectors.sector import make_sector
 
 pytestmark = pytest.mark.quick
 

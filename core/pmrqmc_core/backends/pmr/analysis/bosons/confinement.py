@@ -20,8 +20,8 @@ from pmrqmc_core.backends.pmr.analysis.bosons.coherent import (
     trend,
 )
 from pmrqmc_core.backends.pmr.analysis.bosons.quadratic import is_dominant, soft_ray
-from pmrqmc_core.backends.pmr.analysis.sectors.sector import Sector, open_direction
 from pmrqmc_core.form.form import Form
+from pmrqmc_core.form.sectors.sector import Sector, open_direction
 from pmrqmc_core.form.terms import BOSON
 
 _PHASES = [cmath.exp(2j * math.pi * k / 24) for k in range(24)]

@@ -7,7 +7,7 @@ import cmath
 import math
 from collections.abc import Mapping
 
-from pmrqmc_core.backends.pmr.analysis.shifts.hermite import Lattice, TooDenseError, Vector
+from pmrqmc_core.form.shifts.hermite import Lattice, TooDenseError, Vector
 
 TURN = 1 << 60
 HALF_TURN = TURN // 2

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.backends.pmr.analysis.shifts.hermite import Vector
 from pmrqmc_core.backends.pmr.analysis.sign.congruences import (
     ANGLE,
     HALF_TURN,
@@ -22,6 +21,7 @@ from pmrqmc_core.backends.pmr.analysis.sign.congruences import (
     angle_of,
 )
 from pmrqmc_core.form.form import Form, Permutation
+from pmrqmc_core.form.shifts.hermite import Vector
 from pmrqmc_core.form.states import forward_permutations, table_key
 from pmrqmc_core.form.terms import string_sites
 

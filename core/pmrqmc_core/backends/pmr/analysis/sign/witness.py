@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.analysis.shifts.cycles import fundamental_cycles
-from pmrqmc_core.backends.pmr.analysis.shifts.reach import true_changes
 from pmrqmc_core.form.form import RESIDUE, Form, Permutation
+from pmrqmc_core.form.shifts.cycles import fundamental_cycles
+from pmrqmc_core.form.shifts.reach import true_changes
 from pmrqmc_core.form.states import table_key
 from pmrqmc_core.form.terms import string_sites
 

@@ -7,11 +7,11 @@ from scipy.sparse import csgraph
 from models import Dense, Lazy, forms, plus_hc, product
 from pmrqmc_adapters import form_to_qobj
 from pmrqmc_core.backends.pmr.analysis.bosons.confinement import check_confined
-from pmrqmc_core.backends.pmr.analysis.sectors.conservation import violation
-from pmrqmc_core.backends.pmr.analysis.shifts.reach import Reach
 from pmrqmc_core.backends.pmr.analysis.sign.gauge import stoquastic_gauge
 from pmrqmc_core.backends.pmr.planning.symmetry import mirror_map
 from pmrqmc_core.form.form import Block, Permutation, Term
+from pmrqmc_core.form.sectors.conservation import violation
+from pmrqmc_core.form.shifts.reach import Reach
 
 SHAPES = [[2, 2, 2, 2], [2, 2, 2], [2, 3, 2], [4, 6], [4, 2, 4]]
 

@@ -1,0 +1,175 @@
+"""The basis states in which conserved diagonal operators have given values."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, sparse
+
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.form import Form, Ladder, sites_of
+from pmrqmc_core.form.sectors.conservation import violation
+from pmrqmc_core.form.sectors.member_search import Annealer
+from pmrqmc_core.form.states import all_states, evaluate
+from pmrqmc_core.limits import MAX_OCCUPATION
+
+_MAX_LISTED = 1 << 16
+"""Up to so many states, a sector is listed: uniform starts and sure refusals, against memory."""
+_WORK = 600_000
+"""Updates in the search for a member: rare sectors found, against a slow refusal of empty ones."""
+_EMPTY = "Check each value against the spectrum of its operator, and against the other values."
+_TERM_TOLERANCE, _VALUE_TOLERANCE = 1e-9, 1e-12
+"""A charge's slack, relative to its terms and its value: rounding, against merging close values."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sector:
+    """The states z with |Σ ``charges[k].diagonal``(z) − ``targets[k]``| ≤ ``tolerances[k]``."""
+
+    charges: tuple[Form, ...]
+    targets: tuple[float, ...]
+    tolerances: tuple[float, ...]
+    sites: list[int]
+    """The sites that the charges depend on."""
+    members: NDArray[np.int64]
+    """States of ``sites`` in the sector, one in each row."""
+    complete: bool
+    """Whether ``members`` holds them all."""
+
+    def draw(self, rng: np.random.Generator) -> NDArray[np.int64]:
+        """Return a random basis state in the sector."""
+        z = _random_state(self.charges[0].dims, rng)
+        search = self.charges, self.targets, self.tolerances
+        if self.complete or not Annealer(*search).search(z, rng, _WORK // 4):
+            z[self.sites] = self.members[rng.integers(len(self.members))]
+        return z
+
+
+def open_direction(sector: Sector) -> dict[int, float]:
+    """Return occupations in whose proportion boson modes can fill without changing any charge."""
+    dims = sector.charges[0].dims
+    slopes: dict[tuple[int, int], float] = {}
+    fixed: set[int] = set()
+    for k, charge in enumerate(sector.charges):
+        for term in charge.diagonal:
+            if term.ladders == (Ladder(term.sites[0], 1, 1),) and len(term.sites) == 1:
+                slopes[k, term.sites[0]] = term.blocks[0].table.item().real
+            else:
+                fixed.update(term.sites)
+    slopes = {key: slope for key, slope in slopes.items() if key[1] not in fixed}
+    if min(slopes.values(), default=1) > 0:
+        return {}
+    rows, columns = np.array(list(slopes)).T
+    values, units = np.array(list(slopes.values())), np.zeros(len(sector.charges))
+    np.maximum.at(units, rows, np.abs(values))  # The solver's tolerances are absolute.
+    matrix = sparse.csc_matrix((values / units[rows], (rows, columns)), (len(units), len(dims)))
+    modes = sorted({site for _, site in slopes})
+    result = optimize.linprog(
+        -np.ones(len(modes)), A_eq=matrix[:, modes], b_eq=np.zeros(matrix.shape[0]), bounds=(0, 1)
+    )
+    pairs = zip(modes, result.x.tolist(), strict=True) if result.success else ()
+    return {mode: share for mode, share in pairs if share > 1e-6}
+
+
+def make_sector(h: Form, constraints: Sequence[tuple[Form, float]]) -> Sector:
+    """Raise ValueError unless each operator is a charge of H, and some state has all the values."""
+    charges = tuple(charge for charge, _ in constraints)
+    targets, tolerances = [], []
+    for k, (charge, value) in enumerate(constraints):
+        _check_charge(h, charge, f"sector[{k}]")
+        if not math.isfinite(value):
+            raise ValueError(f"the value of sector[{k}] is {value}. Give a finite number.")
+        low, high, largest = _range(charge)
+        constant = charge.constant.real
+        targets.append(value - constant)
+        tolerances.append(
+            _TERM_TOLERANCE * largest + _VALUE_TOLERANCE * (abs(value) + abs(constant))
+        )
+        if not low - tolerances[k] <= targets[k] <= high + tolerances[k]:
+            raise ValueError(
+                f"sector[{k}] is empty: its operator lies between {low + constant:g} and "
+                f"{high + constant:g}, so no state has the value {value:g}. Choose one in range."
+            )
+    sites = sites_of(term for charge in charges for term in charge.diagonal)
+    levels = [h.dims[site] for site in sites]
+    complete = 0 < math.prod(levels) <= _MAX_LISTED
+    if complete:
+        members = _list_members(charges, targets, tolerances, sites, levels)
+    else:
+        members = _find_member(charges, targets, tolerances, sites)
+    return Sector(charges, tuple(targets), tuple(tolerances), sites, members, complete)
+
+
+def _check_charge(h: Form, charge: Form, name: str) -> None:
+    if charge.permutations:
+        raise ValueError(
+            f"the operator of {name} is not diagonal in the basis of H. Give a diagonal one, such "
+            "as a particle number or total Sz, or rotate both with Operator.transform."
+        )
+    if not is_hermitian(charge):
+        raise ValueError(f"the operator of {name} is not real. Give a Hermitian one.")
+    if part := violation(h, charge):
+        count = len(part.shifts)
+        raise ValueError(
+            f"the operator of {name} is not conserved: H has a term on {count} "
+            f"site{'s' * (count > 1)} that changes it. Fix only quantities that commute with H."
+        )
+
+
+def _range(charge: Form) -> tuple[float, float, float]:
+    """Return bounds on the sum of a charge's terms, and the size of the largest term."""
+    known: dict[int, tuple[float, float]] = {}
+    low = high = largest = 0.0
+    for term in charge.diagonal:
+        table = term.blocks[0].table
+        if len(term.blocks) > 1:
+            least, most = -(bound := term._replace(ladders=()).bound()), bound
+        elif id(table) in known:
+            least, most = known[id(table)]
+        else:
+            least, most = known[id(table)] = float(table.real.min()), float(table.real.max())
+        largest = max(largest, -least, most)
+        if term.ladders:
+            least, most = -math.inf if least < 0 else 0, math.inf if most > 0 else 0
+        low, high = low + least, high + most
+    return low, high, largest
+
+
+def _random_state(dims: Sequence[int], rng: np.random.Generator) -> NDArray[np.int64]:
+    return rng.integers(np.array([dim or 3 for dim in dims], np.int64))
+
+
+def _list_members(
+    charges: Sequence[Form],
+    targets: Sequence[float],
+    tolerances: Sequence[float],
+    sites: list[int],
+    levels: list[int],
+) -> NDArray[np.int64]:
+    states, count = all_states(sites, levels), math.prod(levels)
+    inside = np.ones(count, np.bool_)
+    for charge, target, tolerance in zip(charges, targets, tolerances, strict=True):
+        inside &= np.abs(evaluate(charge.diagonal, states, count)[0].real - target) <= tolerance
+    if not inside.any():
+        raise ValueError(f"sector is empty: no basis state has the values asked for. {_EMPTY}")
+    return np.array([states[site][inside] for site in sites], np.int64).reshape(-1, inside.sum()).T
+
+
+def _find_member(
+    charges: Sequence[Form], targets: Sequence[float], tolerances: Sequence[float], sites: list[int]
+) -> NDArray[np.int64]:
+    rng = np.random.default_rng(0)
+    z = _random_state(charges[0].dims, rng)
+    if not Annealer(charges, targets, tolerances).search(z, rng, _WORK):
+        raise ValueError(
+            "sector is empty, as far as a long search can tell: it found no basis state "
+            f"with the values asked for. {_EMPTY}"
+        )
+    if z.max() >= MAX_OCCUPATION:
+        raise ValueError(
+            f"sector puts about {z.max():,} bosons in one mode, past the limit of "
+            f"{MAX_OCCUPATION:,}. Ask for fewer."
+        )
+    return z[None, sites]

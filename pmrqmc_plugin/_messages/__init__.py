@@ -1,0 +1,1 @@
+"""Warnings, advice and the progress bar."""

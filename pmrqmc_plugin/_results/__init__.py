@@ -1,0 +1,1 @@
+"""`ThermalResult`: what it holds, shows and saves."""

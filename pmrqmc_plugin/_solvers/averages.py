@@ -1,0 +1,168 @@
+"""Thermal averages."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from pmrqmc_adapters import Operator, as_operator
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.form import Form
+from pmrqmc_core.running.clock import Clock
+from pmrqmc_plugin._arguments.problem import make_model
+from pmrqmc_plugin._arguments.settings import Keywords, is_sequence, read_betas, read_settings
+from pmrqmc_plugin._messages.warnings import warn_about
+from pmrqmc_plugin._results.record import make_record, without_specific_heat
+from pmrqmc_plugin._results.result import ThermalResult
+from pmrqmc_plugin._sampling import sample
+from pmrqmc_plugin._solvers.further_run import FurtherRun
+from pmrqmc_plugin._timing import timed
+
+
+@timed
+def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
+    """Return ⟨op⟩ = Tr(op e^(−βH)) / Tr e^(−βH), sampled by quantum Monte Carlo.
+
+    Parameters
+    ----------
+    op
+        Any operator, or a list or dict of them: a `qutip.Qobj`, an OpenFermion operator or an
+        `Operator`. It need not be diagonal, Hermitian, or made of terms of ``H``.
+    H
+        The Hamiltonian, of any of the same types.
+    beta
+        The inverse temperature, finite and ≥ 0, or a sequence of them.
+    target_tol
+        ``atol`` or ``(atol, rtol)``: sample until each stderr ≤ atol + rtol·|value|.
+    timeout
+        Seconds for the whole call, compilation aside. Alone, it means "sample for this long".
+        With neither this nor ``target_tol``, the work is bounded and suits the model's size.
+    seeds
+        An int or a `numpy.random.SeedSequence`. The same ``seeds`` and ``chains`` give the same
+        numbers on any number of CPUs or workers, unless ``timeout`` ends the run.
+    method
+        ``"auto"``, ``"worldline"`` or ``"walk"``.
+    basis
+        ``"auto"`` lets the worldline sampler change the basis where that cures a sign problem or is
+        clearly faster, integrate out harmonic modes, and sum large uncoupled sites exactly.
+        ``"given"`` forbids all three, as does ``method="walk"``. The values are the same, and
+        ``stats["basis"]`` says what was done.
+    tempering
+        Whether chains exchange configurations with higher temperatures, which takes them over
+        barriers. By default they do where the warm-up finds that it helps.
+    baths
+        ``[(environment, Q), ...]``, as QuTiP's ``HEOMSolver`` takes them: harmonic baths at the
+        same ``beta``, each coupled through a Hermitian Q, with no counter-term. Only an
+        environment's ``spectral_density`` is used. Averages are those of the reduced state.
+    cutoff
+        Levels per boson mode. By default there is no truncation.
+    sector
+        ``[(Q, value), ...]``: keep only the states where each conserved diagonal Q has its value.
+    weights
+        Whether the average sign is that under |w| (``"abs"``) or |Re w| (``"real"``), for a walk's
+        weight w. The walk sampler also draws by that weight; the worldline sampler always draws by
+        |w|. Other averages do not depend on it.
+    num_cpus, chains
+        Threads, and independent chains (default: one per CPU or worker, at least 4). By default
+        the threads keep to the CPU affinity, any cgroup quota, ``SLURM_CPUS_PER_TASK`` and
+        ``QUTIP_NUM_PROCESSES``.
+    executor
+        A `concurrent.futures.Executor` or a Dask ``Client`` to run the chains on.
+    checkpoint
+        A file path. Progress is saved there, and the same call resumes from it.
+    progress_bar
+        ``True`` or ``False``. By default it appears after a few seconds in a terminal or notebook.
+
+    Returns
+    -------
+    A ``float`` for a Hermitian ``op`` and a ``complex`` otherwise, or an array of them for a
+    sequence of ``beta``; a list or dict of those for a list or dict of operators. Each has
+    ``.stderr``, its one-sigma error.
+
+    Warns
+    -----
+    ConvergenceWarning, SignProblemWarning
+        If a value or its error bar should not be trusted.
+
+    Examples
+    --------
+    >>> import math, qutip, pmrqmc_plugin as pmr
+    >>> x = pmr.thermal_expect(qutip.sigmax(), -qutip.sigmax(), beta=1, target_tol=0.01, seeds=1)
+    >>> abs(x - math.tanh(1)) < 4 * x.stderr <= 0.04
+    True
+    """
+    if op is None:
+        as_operator(op, "op")
+    result = _solve(H, beta, op, "op", settings, with_energy=False)
+    if isinstance(op, Mapping):
+        return result.e_data
+    return result.expect if is_sequence(op) else result.expect[0]
+
+
+@timed
+def thermal_solve(
+    H: Any, beta: Any, e_ops: Any = None, **settings: Unpack[Keywords]
+) -> ThermalResult:
+    """Sample the thermal state e^(−βH)/Z, and return a `ThermalResult`.
+
+    Beside the averages of ``e_ops`` (one operator, a list or a dict), the result holds the energy
+    ⟨H⟩, the specific heat β²(⟨H²⟩ − ⟨H⟩²), the average sign and diagnostics. ``target_tol`` binds
+    the ``e_ops``, or the energy if there are none. The other arguments are as for `thermal_expect`.
+    With ``baths``, the energy leaves out the baths and couplings, and the specific heat is NaN.
+
+    Examples
+    --------
+    >>> import qutip, pmrqmc_plugin as pmr
+    >>> X, Z = ([pmr.local(m, i) for i in range(4)] for m in (qutip.sigmax(), qutip.sigmaz()))
+    >>> H = -sum(Z[i] * Z[i + 1] for i in range(3)) - sum(X)
+    >>> result = pmr.thermal_solve(H, [0.5, 1], e_ops={"M": sum(Z)}, target_tol=0.1, seeds=1)
+    >>> result.energy.shape, result.variance("M").stderr.shape
+    ((2,), (2,))
+    """
+    return _solve(H, beta, e_ops, "e_ops", settings, with_energy=True)
+
+
+def _solve(
+    H: Any, beta: Any, ops: Any, argument: str, keywords: Keywords, *, with_energy: bool
+) -> ThermalResult:
+    clock = Clock()
+    settings, betas = read_settings(keywords), read_betas(beta)
+    hamiltonian = as_operator(H, "H")
+    keys, names, operators = _observables(ops, argument, H, hamiltonian)
+    model = make_model(hamiltonian, operators, betas, settings)
+    problem = model.problem
+    real = np.array(
+        [
+            not isinstance(form, Form) or form is problem.hamiltonian or is_hermitian(form)
+            for form in problem.observables
+        ],
+        np.bool_,
+    )
+    runs = sample(
+        model, betas, settings, clock, lambda k: k.observables(real), with_energy=with_energy
+    )
+    said = warn_about(betas.ravel().tolist(), runs, settings.tolerance, names.__getitem__)
+    record = make_record(betas, keys, real, runs, clock.wall(), said)
+    if settings.baths:
+        record = without_specific_heat(record)
+    lacking = np.flatnonzero(record.diagonal & (record.squares < 0)).tolist()
+    unsquared = {k: operators[k] for k in lacking}
+    further = FurtherRun.of(hamiltonian, unsquared, settings, problem.environments)
+    return ThermalResult(record, further if lacking else None)
+
+
+def _observables(
+    ops: Any, argument: str, H: Any, hamiltonian: Operator
+) -> tuple[list[Hashable], list[str], list[Operator]]:
+    """Return the key, the name in messages, and the operator of each observable."""
+    many = isinstance(ops, Mapping) or is_sequence(ops)
+    if isinstance(ops, Mapping):
+        given = dict(ops)
+    else:
+        given = dict(enumerate(ops if many else [] if ops is None else [ops]))
+    names = [f"{argument}[{key!r}]" if many else argument for key in given]
+    operators = [
+        hamiltonian if x is H else as_operator(x, name)
+        for x, name in zip(given.values(), names, strict=True)
+    ]
+    return list(given), names, operators

@@ -1,0 +1,57 @@
+"""The response of the free energy to a twist."""
+
+import math
+from typing import Any, Unpack
+
+from pmrqmc_adapters import as_operator
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.problem.measurements import Twist
+from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.statistics.known import Known
+from pmrqmc_plugin._arguments.operands import check_diagonal
+from pmrqmc_plugin._arguments.problem import make_model
+from pmrqmc_plugin._arguments.settings import Keywords, read_betas, read_real, read_settings
+from pmrqmc_plugin._messages.warnings import warn_about
+from pmrqmc_plugin._sampling import gathered, sample
+from pmrqmc_plugin._timing import timed
+
+
+@timed
+def thermal_stiffness(
+    position: Any, period: Any, H: Any, beta: Any, **settings: Unpack[Keywords]
+) -> Any:
+    """Return d²F/dφ² at φ = 0 under a twist φ per unit of length, from the winding of the walks.
+
+    Each matrix element of H that changes the diagonal operator ``position``, such as Σ xᵢnᵢ, by Δ
+    gets the factor e^(iφΔ). Δ is taken modulo ``period``, into ±period/2, and a step of exactly
+    half a period is refused. The result is for the whole system: divide by the volume for the spin
+    stiffness or the superfluid stiffness. The settings are those of `thermal_expect`.
+
+    Returns
+    -------
+    A float with ``.stderr``, or an array for a sequence of ``beta``. It is exactly 0 if no term of
+    H steps across the boundary, and may be negative under a flux or a sign problem.
+
+    Examples
+    --------
+    >>> import numpy as np, qutip, pmrqmc_plugin as pmr
+    >>> b = [pmr.local(qutip.destroy(2), i) for i in range(3)]
+    >>> n, hop = [x.dag() * x for x in b], sum(b[i].dag() * b[i - 1] for i in range(3))
+    >>> H, one = -hop - hop.dag(), [(sum(n), 1)]
+    >>> rho = pmr.thermal_stiffness(n[1] + 2 * n[2], 3, H, 1, sector=one, target_tol=0.03, seeds=1)
+    >>> bool(abs(rho - (2 * np.exp(3) - 8) / (np.exp(3) + 2)) < 4 * rho.stderr)
+    True
+    """
+    clock = Clock()
+    given, betas, length = read_settings(settings), read_betas(beta), read_real(period, "period")
+    if not 0 < length < math.inf:
+        raise ValueError(f"period must be the positive, finite length of the ring, not {period}.")
+    operands = [as_operator(position, "position")]
+    model = make_model(as_operator(H, "H"), operands, betas, given, joint=Twist(length))
+    (form,) = model.problem.operands
+    check_diagonal(form, "position", "Σ xᵢnᵢ")
+    if not is_hermitian(form):
+        raise ValueError("position must be real, as Σ xᵢnᵢ is. Leave out its imaginary part.")
+    runs = sample(model, betas, given, clock, Known.stiffness)
+    warn_about(betas.ravel().tolist(), runs, given.tolerance, lambda _: "the stiffness")
+    return gathered(runs, Known.stiffness, betas.shape, True)
