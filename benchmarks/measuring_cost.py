@@ -13,10 +13,12 @@ import numpy as np
 import qutip as qt
 
 import pmrqmc_plugin as pmr
-from pmrqmc_core.problem.measurements import Correlations, Twist, Waves
-from pmrqmc_plugin._arguments.problem import make_model
-from pmrqmc_plugin._arguments.settings import read_settings
-from pmrqmc_plugin._preparing import prepare
+from pmrqmc_core.backends.registry import choose
+from pmrqmc_core.problem.measurements import Averages, Correlations, Twist, Waves
+from pmrqmc_core.problem.problem import Question
+from pmrqmc_core.running.sampler import Order
+from pmrqmc_core.running.session import Session
+from pmrqmc_plugin._solvers.call import calling
 
 MOST, SWEEPS_PER_BIN, TURNS = 2.0, 16, 7
 
@@ -30,24 +32,28 @@ def requests(size):
     z, grid = [S[cell][2] for cell in cells], np.array(cells, float)
     everywhere = Correlations((0.0,), len(z), len(z), Waves(grid, 2 * np.pi * grid / size))
     return H, {
-        "energy": ([H], None),
+        "energy": ([H], Averages()),
         "all S(k)": (z + z, everywhere),
         "stiffness": ([sum(x * S[x, y][2] for x, y in cells)], Twist(size)),
     }
 
 
 def seconds_per_sweep(H, wanted, beta):
-    settings, chains = read_settings({}), {}
-    for name, (operands, joint) in wanted.items():
-        model = make_model(H, operands, np.array(beta), settings, joint=joint)
-        (sampler,) = prepare(model, [beta], settings, None, with_variances=False).samplers
+    chains = {}
+    for name, (operators, measurement) in wanted.items():
+        with calling(H, beta, {}) as call:
+            operands = call.convert(operators)
+        question = Question(call.problem, measurement, operands, [beta])
+        (sampler,) = (
+            choose(question, Session.open(call.settings, call.clock, dict)).prepare().samplers
+        )
         start = sampler.start(np.random.SeedSequence(1), 0)
-        chains[name] = sampler, sampler.advance(start, 1, 100, tune=True).state
+        chains[name] = sampler, sampler.advance(start, Order(1, 100, tune=True)).state
     bins, best = max(int(32 / beta), 1), dict.fromkeys(wanted, np.inf)
     for _ in range(TURNS):
         for name, (sampler, state) in chains.items():
             before = time.process_time()
-            step = sampler.advance(state, bins, SWEEPS_PER_BIN, tune=False)
+            step = sampler.advance(state, Order(bins, SWEEPS_PER_BIN, tune=False))
             best[name] = min(best[name], (time.process_time() - before) / bins / SWEEPS_PER_BIN)
             chains[name] = sampler, step.state
     return best

@@ -11,12 +11,11 @@ from importlib.metadata import version as _version
 from pmrqmc_adapters import Operator, local, read_hamiltonian
 from pmrqmc_plugin._inspect import sign_problem, to_pmr
 from pmrqmc_plugin._messages.warnings import ConvergenceWarning, SignProblemWarning
-from pmrqmc_plugin._renyi import thermal_renyi_entropy
 from pmrqmc_plugin._results.result import ThermalResult, load
 from pmrqmc_plugin._solvers.averages import thermal_expect, thermal_solve
 from pmrqmc_plugin._solvers.correlations import structure_factor, thermal_correlation_matrix
 from pmrqmc_plugin._solvers.free_energy import thermal_entropy, thermal_free_energy
-from pmrqmc_plugin._solvers.regions import thermal_ptrace
+from pmrqmc_plugin._solvers.regions import thermal_ptrace, thermal_renyi_entropy
 from pmrqmc_plugin._solvers.response import (
     fidelity_susceptibility,
     thermal_correlation,

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import pmrqmc_plugin as pmr
-from pmrqmc_core.backends.pmr.sampler_choice import METHODS
+from pmrqmc_core.backends.registry import methods
 from pmrqmc_core.storage.archive import is_special
 from pmrqmc_plugin._arguments.settings import BASES
 from pmrqmc_plugin._results.summary import aligned, table
@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--timeout", type=float, metavar="SECONDS", help="the time limit")
     add("--seed", "--seeds", type=int, help="makes the run repeatable")
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
-    add("--method", choices=METHODS, default="auto")
+    add("--method", choices=methods(), default="auto")
     add("--basis", choices=BASES, default="auto", help="given: never change the basis")
     add("--tempering", action=argparse.BooleanOptionalAction, help="default: where it helps")
     add("--weights", choices=("abs", "real"), default="abs")

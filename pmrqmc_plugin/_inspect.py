@@ -8,8 +8,11 @@ from typing import Any
 from pmrqmc_adapters import as_operator, form_to_qobj, to_terms
 from pmrqmc_core.backends.pmr.analysis.sign.verdict import decide_sign
 from pmrqmc_core.backends.pmr.analysis.sign.witness import Walk
-from pmrqmc_core.backends.pmr.planning.problem import Problem
-from pmrqmc_core.backends.pmr.rewriting.names import GIVEN, new_names
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
+from pmrqmc_core.backends.pmr.rewriting.choice import best_rewriting
+from pmrqmc_core.backends.pmr.rewriting.names import describe, new_names
+from pmrqmc_core.backends.pmr.rewriting.rewriting import Rewriting
+from pmrqmc_core.backends.protocol import GIVEN
 from pmrqmc_core.form.compare import is_hermitian
 from pmrqmc_core.form.form import Form, Shifts
 from pmrqmc_core.form.merge import to_form
@@ -17,7 +20,6 @@ from pmrqmc_core.form.residue import without_residue
 from pmrqmc_core.form.shifts.cycles import fundamental_cycles, permutation_order
 from pmrqmc_core.form.shifts.hermite import centred
 from pmrqmc_plugin._arguments.settings import read_basis
-from pmrqmc_plugin._preparing import Rewriting, rewrite
 
 _SHOWN = 12
 
@@ -168,21 +170,21 @@ def sign_problem(H: Any, cutoff: int | None = None, basis: str = "given") -> Sig
     form, sites = _lower(H, cutoff)
     _check_hermitian(form)
     change = ""
-    if search and (chosen := _solvers_choice(form, sites)):
-        if chosen.exact and not chosen.plan.hamiltonian.dims:
-            return SignReport(True, None, f"nothing is sampled, having {chosen.description}")
-        form, sites = chosen.plan.problem.hamiltonian, new_names(chosen.basis, sites)
-        sites = tuple(name for site, name in enumerate(sites) if site not in (chosen.modes or ()))
-        change = f", having {chosen.description}" if chosen.description != GIVEN else ""
+    if search and (chosen := _solvers_choice(form)):
+        done = describe(chosen, sites)
+        if done != GIVEN and not chosen.plan.hamiltonian.dims:
+            return SignReport(True, None, f"nothing is sampled, having {done}")
+        form, sites = chosen.plan.problem.hamiltonian, new_names(chosen, sites)
+        change = "" if done == GIVEN else f", having {done}"
     sign_free, walk, reason = decide_sign(form)
     return SignReport(sign_free, _witness(walk, form, sites) if walk else None, reason + change)
 
 
-def _solvers_choice(form: Form, sites: tuple[str, ...]) -> Rewriting | None:
+def _solvers_choice(form: Form) -> Rewriting | None:
     """Choose at the temperature of the strongest kink. Return None if there is no choice."""
     strongest = max((term.bound() for p in form.permutations for term in p.terms), default=0)
     try:
-        return rewrite(Problem(form), sites, [1 / strongest]) if strongest else None
+        return best_rewriting(FormProblem(form), [1 / strongest]) if strongest else None
     except ValueError:  # uncut modes with no thermal state
         return None
 

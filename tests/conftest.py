@@ -4,7 +4,7 @@ import matplotlib
 import pytest
 
 from fake_sampler import factory
-from pmrqmc_plugin import _preparing
+from pmrqmc_core.backends.pmr import backend
 from pmrqmc_plugin._arguments import settings as _settings
 
 matplotlib.use("agg")
@@ -29,4 +29,4 @@ def pytest_runtest_protocol(item):
 @pytest.fixture
 def fake(monkeypatch):
     """Call it with the fields of a `Behaviour` to replace the real samplers."""
-    return lambda **behaviour: monkeypatch.setattr(_preparing, "make_sampler", factory(**behaviour))
+    return lambda **behaviour: monkeypatch.setattr(backend, "make_sampler", factory(**behaviour))

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler, Step
+from pmrqmc_core.backends.pmr import backend  # noqa: F401 (child processes patch it)
+from pmrqmc_core.backends.pmr.sampling.sampler import PMRSampler
 from pmrqmc_core.backends.pmr.sampling.state import State
+from pmrqmc_core.running.sampler import Sampler, Step
 from pmrqmc_core.statistics.columns import (
     ENERGY,
     ENERGY_SQUARED,
     FIRST_VALUE,
-    KINKS,
+    MONITOR,
     NORM,
     PER_VALUE,
     SIGN,
@@ -47,20 +49,21 @@ def ar1(rng, tau, count, last):
 
 class FakeSampler(Sampler):
     name = "fake"
-    mixes_freely = True
+    monitor = "mean q"
+    save, restore, assess = PMRSampler.save, PMRSampler.restore, PMRSampler.assess
 
-    def __init__(self, plan, beta, behaviour):
-        super().__init__(plan, beta)
-        self.behaviour = behaviour
+    def __init__(self, plan, beta, known, behaviour):
+        self.plan, self.beta, self.known, self.behaviour = plan, beta, known, behaviour
+        self.sites = len(plan.hamiltonian.dims)
 
     def start(self, seed, chain):
         words = seed.generate_state(4)
-        last = np.random.default_rng(words).standard_normal(1 + len(self.layout.offsets))
+        last = np.random.default_rng(words).standard_normal(1 + len(self.known.offsets))
         place = {"last": last + self.behaviour.start, "side": np.array((-1) ** chain)}
-        place["ops"] = np.zeros(0, np.int32)
         return State(place, {}, words, {}, np.zeros(0), 0, 0)
 
-    def advance(self, state, bins, sweeps, *, tune, stop=None, most_work=None):
+    def advance(self, state, order, stop=None):
+        bins, sweeps = order[:2]
         how, count = self.behaviour, bins * sweeps
         end = time.monotonic() + how.pause * how.work * count * 1e-9
         while time.monotonic() < end:
@@ -73,8 +76,8 @@ class FakeSampler(Sampler):
         if how.rare is not None:
             x[:, 1:] = rng.random(x[:, 1:].shape) < how.rare
         sign = np.where(rng.random((count, 1)) < (1 + how.sign) / 2, 1.0, -1.0)
-        rows = np.zeros((count, self.layout.columns))
-        rows[:, SIGN], rows[:, NORM], rows[:, KINKS] = sign[:, 0], 1, 10 + noise[:, 0]
+        rows = np.zeros((count, self.columns))
+        rows[:, SIGN], rows[:, NORM], rows[:, MONITOR] = sign[:, 0], 1, 10 + noise[:, 0]
         rows[:, [ENERGY, *range(FIRST_VALUE, rows.shape[1], PER_VALUE)]] = sign * x
         rows[:, [ENERGY_SQUARED, *range(FIRST_VALUE + 2, rows.shape[1], PER_VALUE)]] = sign * x**2
         state = state._replace(
@@ -84,22 +87,13 @@ class FakeSampler(Sampler):
         means = rows.reshape(bins, sweeps, -1).mean(axis=1)
         return Step(state, means, how.work * count)
 
-    def acceptance(self, states):
-        return {"step": 1.0}
+    def diagnostics(self, states):
+        return {"acceptance": {"step": 1.0}}
 
-    def unvisited(self, states):
+    def incomplete(self, states):
         return list(self.behaviour.unvisited)
-
-    def _start(self, state, chain):
-        raise NotImplementedError
-
-    def retuned(self, state):
-        raise NotImplementedError
-
-    def replica(self, state, run):
-        raise NotImplementedError
 
 
 def factory(**behaviour):
     """Return a stand-in for `make_sampler`."""
-    return lambda plan, beta, method: FakeSampler(plan, beta, Behaviour(**behaviour))
+    return lambda plan, beta, method, known: FakeSampler(plan, beta, known, Behaviour(**behaviour))

@@ -4,8 +4,9 @@ import numpy as np
 
 from models import forms
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.walk.walk_sampler import WalkSampler
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import (
     ENERGY,
     ENERGY_SQUARED,
@@ -19,13 +20,13 @@ from pmrqmc_core.statistics.columns import (
 def make_sampler(H, beta, ops=(), sector=(), cutoff=None, weights="abs"):
     h, *others = forms(H, *ops, *(charge for charge, _ in sector), cutoff=cutoff)
     charges = tuple(zip(others[len(ops) :], (value for _, value in sector), strict=True))
-    problem = Problem(h, tuple(others[: len(ops)]), sector=charges, weights=weights)
+    problem = FormProblem(h, tuple(others[: len(ops)]), sector=charges, weights=weights)
     return WalkSampler(make_plan(problem), beta)
 
 
 def warm_state(sampler, chain=0, seed=1, sweeps=400):
     state = sampler.start(np.random.SeedSequence([seed, chain]), chain)
-    return sampler.advance(state, 1, sweeps, tune=True).state
+    return sampler.advance(state, Order(1, sweeps, tune=True)).state
 
 
 class Estimate(complex):
@@ -36,13 +37,13 @@ class Sample:
     """Four chains of about ``seconds`` of counted work in all."""
 
     def __init__(self, sampler, seconds=0.4, seed=1, warmup=400):
-        self.layout, self.states, rows = sampler.layout, [], []
+        self.layout, self.states, rows = sampler.plan.layout, [], []
         for chain in range(4):
             state = warm_state(sampler, chain, seed, warmup)
             if chain == 0:
-                work = sampler.advance(state, 1, 100, tune=False).work / 100
+                work = sampler.advance(state, Order(1, 100, tune=False)).work / 100
                 sweeps = 1 + int(seconds * 1e9 / 64 / work)
-            step = sampler.advance(state, 16, sweeps, tune=False)
+            step = sampler.advance(state, Order(16, sweeps, tune=False))
             self.states.append(step.state)
             rows.append(step.bins)
         self.bins = np.concatenate(rows)

@@ -11,13 +11,15 @@ import pytest
 
 from models import Dense, Lazy, forms
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.assembly import When
 from pmrqmc_core.backends.pmr.worldline.state.kinks import PERIOD
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.compiled.jit import entry, kernel
 from pmrqmc_core.compiled.program import jump, link
 from pmrqmc_core.compiled.rng import load_generator
+from pmrqmc_core.problem.measurements import Averages
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import FIRST_VALUE, PER_VALUE
 from pmrqmc_core.tempering.run import RUNNING, Run
 from worldline_oracle import Oracle, Paths
@@ -69,7 +71,7 @@ def run_alone(
     charges = [sector[0](Lazy())] if sector else []
     hamiltonian, *others = forms(model(Lazy()), *charges, *observables(Lazy()))
     fixed = ((others.pop(0), sector[1]),) if sector else ()
-    plan = make_plan(Problem(hamiltonian, tuple(others), response, fixed))
+    plan = make_plan(FormProblem(hamiltonian, tuple(others), response or Averages(), fixed))
     assembly = _tuned_assembly(plan, beta, amounts, sweeps, mirror)
 
     calls = assembly.calls(When.ON_KINKS, When.UNLOAD)
@@ -90,13 +92,13 @@ def _tuned_assembly(plan, beta, amounts, sweeps, mirror):
     state = sampler.start(np.random.SeedSequence(2), 0)._replace(levels=_LEVELS)
     tables = sampler.tables(state.levels)
     tables.mirrored &= mirror
-    state = sampler.advance(state, 1, _WARM_UP, tune=True).state
+    state = sampler.advance(state, Order(1, _WARM_UP, tune=True)).state
     run = Run(
         rng=load_generator(state.generator),
         beta=beta,
         sweeps=sweeps,
-        columns=plan.layout.columns,
-        bins=np.zeros(plan.layout.columns),
+        columns=sampler.columns,
+        bins=np.zeros(sampler.columns),
         tuning=False,
         stop=np.zeros(1, np.int64),
         visits=state.visits.copy(),

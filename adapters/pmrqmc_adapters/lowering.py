@@ -59,22 +59,12 @@ def lower(sums: Sequence[Sum], cutoff: int | None) -> tuple[list[Terms], Space]:
     index = {site: k for k, site in enumerate(dims)}
 
     def product(key: Key, value: complex) -> Product:
-        """Going down the sites, each odd fermion factor starts or ends a Jordan-Wigner string."""
         placed: list[tuple[int, tuple[Band, ...]]] = []
-        string = 0
         for site, written in reversed(key):
             scale: complex = 1
             factor: factors.Factor | None = written
-            if isinstance(written, str):
-                if cutoff is not None:
-                    scale, factor = factors.truncated(written, int(cutoff))
-            elif site[0] == FERMION:
-                bit = 1 << site[1]
-                if string & bit:
-                    string ^= bit
-                    scale, factor = factors.times(written, factors.PAULI_Z)
-                if written.odd:
-                    string ^= bit - 1
+            if isinstance(written, str) and cutoff is not None:
+                scale, factor = factors.truncated(written, int(cutoff))
             value *= scale
             if isinstance(factor, str):
                 placed.append((index[site], factors.normal_ordered(factor)))
@@ -82,7 +72,8 @@ def lower(sums: Sequence[Sum], cutoff: int | None) -> tuple[list[Terms], Space]:
                 placed.append((index[site], factor.bands))
         if not cmath.isfinite(value):
             raise ValueError("an operator's coefficient has overflowed to infinity or NaN")
-        return Product(complex(value), tuple(reversed(placed)), string)
+        return Product(complex(value), tuple(reversed(placed)))
 
     lowered = [[product(*item) for item in part.items()] for part in sums]
-    return [Terms(space.dims, [p for p in part if p.coefficient]) for part in lowered], space
+    modes = sum(kind == FERMION for kind, _ in dims)
+    return [Terms(space.dims, [p for p in part if p.coefficient], modes) for part in lowered], space

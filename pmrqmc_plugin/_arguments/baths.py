@@ -1,4 +1,4 @@
-"""The ``baths`` setting: from the user's pairs to the core's environments."""
+"""The ``baths`` setting: from the user's pairs to their modes."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,11 +11,10 @@ from pmrqmc_adapters.environments import (
     coupling_of,
     density_of,
 )
-from pmrqmc_core.backends.pmr.planning.problem import Environment
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.compare import is_hermitian
-from pmrqmc_core.form.form import Form
 from pmrqmc_core.problem.baths.continuum import Spectrum, discretised
+from pmrqmc_core.problem.problem import Operand
 
 
 class GivenBath(NamedTuple):
@@ -46,14 +45,14 @@ def _has_operator(pair: Sequence[Any]) -> bool:
     return any(map(is_operator, pair))
 
 
-def environments_of(
-    baths: Sequence[GivenBath], couplings: Sequence[Form], betas: Reals
-) -> tuple[Environment, ...]:
+def with_spectra(
+    baths: Sequence[GivenBath], couplings: Sequence[Operand], betas: Reals
+) -> tuple[tuple[Operand, Spectrum], ...]:
     """Integrate each distinct spectral density once."""
     spectra: dict[int, Spectrum] = {}
     found = []
     for k, ((environment, _), coupling) in enumerate(zip(baths, couplings, strict=True)):
-        if not is_hermitian(coupling):
+        if not is_hermitian(coupling.form):
             raise ValueError(
                 f"the operator in baths[{k}] is not Hermitian. A bath couples as Q (b + b†), so "
                 "pass a Hermitian Q, such as Q + Q.dag()."
@@ -63,7 +62,7 @@ def environments_of(
                 spectra[id(environment)] = _spectrum(environment, betas.ravel())
             except ValueError as error:
                 raise ValueError(f"the spectral density of baths[{k}] {error}") from error.__cause__
-        found.append(Environment(coupling, *spectra[id(environment)]))
+        found.append((coupling, spectra[id(environment)]))
     return tuple(found)
 
 

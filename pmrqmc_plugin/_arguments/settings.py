@@ -5,19 +5,22 @@ import math
 import numbers
 import os
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
 from pmrqmc_adapters import Operator, as_operator, is_operator
-from pmrqmc_core.backends.pmr.sampler_choice import METHODS
+from pmrqmc_core.backends.registry import methods
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.running.cpus import available_cpus
 from pmrqmc_core.running.remote import as_executor
+from pmrqmc_core.running.session import Settings
+from pmrqmc_core.running.stopping import Goal
 from pmrqmc_plugin._arguments.baths import GivenBath, read_baths
+from pmrqmc_plugin._messages.progress import progress_bar
 
 BASES, DEFAULT_BASIS = ("auto", "given"), "auto"
 
@@ -57,25 +60,15 @@ _OTHER_NAMES = {
 
 
 @dataclass(frozen=True)
-class Settings:
-    tolerance: tuple[float, float] | None
-    timeout: float | None
-    seeds: np.random.SeedSequence | None
-    method: str
-    basis: str
-    tempering: bool | None
+class GivenSettings(Settings):
+    """With those that describe the model."""
+
     baths: list[GivenBath]
     cutoff: int | None
     sector: list[tuple[Operator, float]]
-    weights: Literal["abs", "real"]
-    num_cpus: int
-    chains: int | None
-    executor: Executor | None
-    checkpoint: Path | None
-    progress_bar: bool | None
 
 
-def read_settings(given: Mapping[str, Any]) -> Settings:
+def read_settings(given: Mapping[str, Any]) -> GivenSettings:
     names = list(Keywords.__annotations__)
     for name in given:
         if name not in names:
@@ -84,14 +77,14 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
             raise TypeError(f"unknown setting {name!r}.{hint} The settings are {', '.join(names)}.")
     timeout, executor = given.get("timeout"), given.get("executor")
     weights = _choice(given.get("weights", "abs"), "weights", ("abs", "real"))
-    return Settings(
-        tolerance=_tolerance(given.get("target_tol")),
-        timeout=None if timeout is None else _timeout(timeout),
+    tolerance = _tolerance(given.get("target_tol"))
+    return GivenSettings(
+        goal=Goal(tolerance, None if timeout is None else _timeout(timeout)),
         seeds=_seeds(given.get("seeds")),
-        method=_choice(given.get("method", "auto"), "method", METHODS),
+        method=_choice(given.get("method", "auto"), "method", methods()),
         basis=read_basis(given.get("basis", DEFAULT_BASIS)),
         tempering=_switch(given.get("tempering"), "tempering"),
-        baths=_baths(given.get("baths"), given.get("method")),
+        baths=_baths(given.get("baths")),
         cutoff=_count(given.get("cutoff"), "cutoff"),
         sector=_sector(given.get("sector")),
         weights="abs" if weights == "abs" else "real",
@@ -99,7 +92,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
         chains=_count(given.get("chains"), "chains"),
         executor=None if executor is None else as_executor(executor),
         checkpoint=_checkpoint(given.get("checkpoint")),
-        progress_bar=_switch(given.get("progress_bar"), "progress_bar"),
+        display=partial(progress_bar, _switch(given.get("progress_bar"), "progress_bar")),
     )
 
 
@@ -115,7 +108,8 @@ def read_betas(beta: Any) -> Reals:
     bad = betas[~(np.isfinite(betas) & (betas >= 0))]
     if bad.size:
         mend = " For the ground state, raise beta until the values stop changing."
-        raise ValueError(f"beta must be finite and ≥ 0, not {bad[0]}.{mend * bool(bad[0] > 0)}")
+        mend = mend if bad[0] > 0 else ""
+        raise ValueError(f"beta must be finite and ≥ 0, not {bad[0]}.{mend}")
     return betas
 
 
@@ -221,14 +215,8 @@ def _sector(x: Any) -> list[tuple[Operator, float]]:
     return sector
 
 
-def _baths(x: Any, method: Any) -> list[GivenBath]:
-    baths = [] if x is None else read_baths(list(x) if is_sequence(x) else [x])
-    if baths and method == "walk":
-        raise ValueError(
-            'baths need the worldline sampler, as method="walk" has no times at which a bath '
-            "could act. Leave method out."
-        )
-    return baths
+def _baths(x: Any) -> list[GivenBath]:
+    return [] if x is None else read_baths(list(x) if is_sequence(x) else [x])
 
 
 def _checkpoint(x: Any) -> Path | None:

@@ -2,22 +2,21 @@
 
 import math
 
-from pmrqmc_core.backends.pmr.rewriting.names import GIVEN
 from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.running.runner import Finished
 from pmrqmc_core.running.stopping import GAVE_UP
+from pmrqmc_core.statistics.doubts import DISAGREEMENT, LOST_SIGN, RARE, Doubt
 from pmrqmc_core.statistics.known import AVERAGE_SIGN
-from pmrqmc_core.statistics.report import Doubt
 
 LONGER = "Sample for longer, with timeout= or a tighter target_tol="
 _SIGN_IN_SIGHT = 3.0
-"""Error bars above 0 from which time should settle a sign: useful advice, against vain waits."""
+"""Error bars above 0 from which a longer run should settle a sign."""
 _STUCK_R_HAT = 2.0
-"""From here on, chains that have warmed up count as stuck and not as slow: the same trade."""
+"""From here on, chains that have warmed up count as stuck and not as slow."""
 _LONGEST_WAIT = 86400 * SECOND
-"""The work per chain past which a run is not worth advising: the same trade."""
+"""The work per chain past which a run is not worth advising."""
 _SHORTEST_WARMUP = 30
-"""In sweeps: fewer cold starts pass, against false alarms."""
+"""In sweeps. A chain that has had fewer is still in its opening."""
 
 
 def is_cold(run: Finished) -> bool:
@@ -27,31 +26,21 @@ def is_cold(run: Finished) -> bool:
 
 def for_doubt(doubt: Doubt, run: Finished) -> str:
     """Return the first thing to try, as a sentence without its full stop."""
-    if doubt is Doubt.SIGN:
+    if doubt is LOST_SIGN:
         mend = "Lower beta, shrink the model, or change the basis with Operator.transform"
         return mend if _sign_is_lost(run) else f"{mend}, or else raise timeout= tenfold"
-    if doubt is Doubt.DISAGREEMENT and _is_stuck(run):
-        return "Pass tempering=True" if math.isinf(run.report.trips) else "Lower beta"
-    if doubt in (Doubt.UNVISITED, Doubt.CONSTANT) and run.end == GAVE_UP:
+    if doubt is DISAGREEMENT and _is_stuck(run):
+        rungs = run.sampler.diagnostics(run.ensemble.states).get("rungs", 1)
+        return "Pass tempering=True" if rungs == 1 else "Lower beta"
+    if doubt.scarce and doubt is not RARE and run.end == GAVE_UP:
         return "More sampling did not change that. Try the other method"
     return LONGER
-
-
-def about_basis(description: str, searched: bool) -> str:
-    """Return a sentence on whether a cure for a sign problem was sought."""
-    if not searched:
-        return (
-            'No better basis was sought: a new run with basis="auto" seeks one, unless its method '
-            'is "walk".'
-        )
-    done = "" if description == GIVEN else f" (the run {description})"
-    return f"A basis that cures it was sought, and none was found{done}."
 
 
 def for_tolerance(excess: float, run: Finished) -> str:
     """Return what to do about an error that is ``excess`` times its tolerance."""
     doubts = run.report.doubts()
-    if (Doubt.SIGN in doubts and _sign_is_lost(run)) or _is_stuck(run):
+    if (LOST_SIGN in doubts and _sign_is_lost(run)) or _is_stuck(run):
         return "More time is unlikely to help until the cause of the other warning is mended."
     work = run.ensemble.work / len(run.ensemble.chains)
     if math.isfinite(excess) and excess > math.sqrt(_LONGEST_WAIT / max(work, 1)):
@@ -68,7 +57,7 @@ def _sign_is_lost(run: Finished) -> bool:
 
 
 def _is_stuck(run: Finished) -> bool:
-    apart = run.report.doubts().get(Doubt.DISAGREEMENT)
+    apart = run.report.doubts().get(DISAGREEMENT)
     if apart is None or is_cold(run):
         return False
     return bool(run.report.estimates.r_hat[apart].max() >= _STUCK_R_HAT)

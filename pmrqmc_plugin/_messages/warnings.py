@@ -3,19 +3,20 @@
 import inspect
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pmrqmc_core.compiled.jit import Longs
+from pmrqmc_core.driver import Solution
 from pmrqmc_core.running.runner import Finished
 from pmrqmc_core.running.stopping import GAVE_UP, TIMED_OUT
+from pmrqmc_core.statistics.doubts import LOST_SIGN, Doubt
 from pmrqmc_core.statistics.jackknife import Estimates
+from pmrqmc_core.statistics.known import THERMODYNAMICS
 from pmrqmc_core.statistics.ranges import Range
-from pmrqmc_core.statistics.report import THERMODYNAMICS, Doubt
-from pmrqmc_plugin._messages.advice import LONGER, about_basis, for_doubt, for_tolerance, is_cold
-from pmrqmc_plugin._sampling import Sampled
+from pmrqmc_plugin._messages.advice import LONGER, for_doubt, for_tolerance, is_cold
 from pmrqmc_plugin._values import with_error
 
 _LISTED = 4
@@ -55,71 +56,18 @@ def explain(
     doubt: Doubt, found: Estimates, which: Longs, name: Callable[[int], str], mend: str = LONGER
 ) -> str:
     """Return the cause of a doubt about some estimates, and what to try."""
-    names, first = _listed([name(k) for k in which[:_LISTED]], len(which)), int(which[0])
-    match doubt:
-        case Doubt.SIGN:
-            sign = with_error(found.value[first].real, found.stderr[first])
-            return (
-                f"the average sign, {sign}, cannot safely be told from zero, so no value or error "
-                f"bar can be trusted. {mend}; sign_problem(H) shows the cause."
-            )
-        case Doubt.DISAGREEMENT:
-            return (
-                f"the chains disagree on {names} (split R-hat {found.r_hat[which].max():.3g}): "
-                "they are still warming up, or stuck in different ordered states or sectors. "
-                f"{mend}, try the other method, or fix conserved quantities with sector=."
-            )
-        case Doubt.FEW_BINS if np.isinf(found.stderr[which]).any():
-            return f"too few closed walks were seen to estimate {names}. {mend}."
-        case Doubt.FEW_BINS:
-            return (
-                f"too few independent bins (about {found.independent[which].min():.0f}) for a "
-                f"reliable error bar on {names}: the run is short beside its autocorrelation "
-                f"time. {mend}."
-            )
-        case Doubt.UNVISITED:
-            return (
-                f"open walks that measure {names} were never visited, or too seldom to know their "
-                "mean. Some off-diagonal part may be missing, and the error bar cannot show it. It "
-                f"may just be tiny. {mend}."
-            )
-        case Doubt.CONSTANT:
-            return (
-                f"{names} never varied, so the error bar is a guess. Either other states are too "
-                f"rare to matter, or the chains are frozen. {mend}, or compare a lower beta."
-            )
-        case Doubt.NO_TRIPS:
-            return (
-                "the ladder of temperatures made less than one round trip for each chain, so the "
-                f"chains may be stuck, and {names} cannot be trusted. {mend}, or lower beta or "
-                "the size: the time of a round trip grows with both."
-            )
-        case Doubt.DROPPED:
-            return (
-                "some open walks would not close and were taken back, which may have biased "
-                f"{names}; stats['dropped sweeps'] counts them. Try the other method, or a basis "
-                "in which the observables are diagonal."
-            )
-        case Doubt.WINDING:
-            return (
-                "chains that started with a cycle around the lattice were slow to lose it, and "
-                "differed from the others. The run is too short to tell how often such cycles "
-                f"form, so {names} may be off by more than the error bar. Take a basis in which "
-                "the widest terms are diagonal, with Operator.transform, or sample for much "
-                "longer with timeout=."
-            )
-        case Doubt.RARE:
-            return (
-                f"a handful of rare events (about {found.events[which].min():.0f}) dominate "
-                f"{names}, so the error bar may be too small. {mend}."
-            )
+    return doubt.text.format(
+        names=_listed([name(k) for k in which[:_LISTED]], len(which)),
+        mend=mend,
+        value=with_error(found.value[which[0]].real, found.stderr[which[0]]),
+        r_hat=found.r_hat[which].max(),
+        independent=found.independent[which].min(),
+        events=found.events[which].min(),
+    )
 
 
 def warn_about(
-    betas: Sequence[float],
-    sampled: Sequence[Sampled],
-    tolerance: tuple[float, float] | None,
-    requested: Callable[[int], str],
+    solution: Solution, tolerance: tuple[float, float] | None, requested: Callable[[int], str]
 ) -> list[str]:
     """Warn once for each cause, with the details of the first beta that has it."""
 
@@ -128,13 +76,12 @@ def warn_about(
         return fixed[k] if k < THERMODYNAMICS else requested(k - THERMODYNAMICS)
 
     causes: defaultdict[object, list[tuple[float, str]]] = defaultdict(list)
-    prepared = sampled[0].prepared
-    for beta, run in zip(betas, (each.finished for each in sampled), strict=True):
-        doubts = run.report.doubts()
+    for run in solution.runs:
+        beta, doubts = run.sampler.beta, run.report.doubts()
         for doubt, which in doubts.items():
             text = explain(doubt, run.report.estimates, which, name, for_doubt(doubt, run))
-            if doubt is Doubt.SIGN:
-                text += f" {about_basis(prepared.rewriting.description, prepared.searched)}"
+            if doubt is LOST_SIGN:
+                text += f" {solution.prepared.sign_advice}"
             causes[doubt].append((beta, text))
         if is_cold(run) and run.report.estimates.stderr[run.report.shown].any():
             text = (
@@ -152,7 +99,7 @@ def warn_about(
         others = [f"{beta:g}" for beta, _ in cases[1:]]
         also = f" The same holds at beta = {_listed(others, len(others))}." if others else ""
         messages.append(f"At beta = {cases[0][0]:g}, {cases[0][1]}{also}")
-        warn(messages[-1], SignProblemWarning if cause is Doubt.SIGN else ConvergenceWarning)
+        warn(messages[-1], SignProblemWarning if cause is LOST_SIGN else ConvergenceWarning)
     return messages
 
 

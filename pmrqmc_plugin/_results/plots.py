@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.statistics.report import THERMODYNAMICS
+from pmrqmc_core.statistics.known import THERMODYNAMICS
 from pmrqmc_plugin._results.record import Record
 from pmrqmc_plugin._results.summary import BUILT_IN, label
 

@@ -2,22 +2,22 @@
 
 import ast
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.rewriting.names import GIVEN
-from pmrqmc_core.backends.pmr.sampling.state import Tallies
+from pmrqmc_core.backends.protocol import GIVEN
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
-from pmrqmc_core.running.checkpoint import in_order, series_from
+from pmrqmc_core.driver import Solution
+from pmrqmc_core.running.runner import Finished
+from pmrqmc_core.running.session import seed_record
 from pmrqmc_core.running.stopping import BUDGET_SPENT, GAVE_UP, TIMED_OUT, TOLERANCE_MET
-from pmrqmc_core.statistics.columns import KINKS
+from pmrqmc_core.statistics.columns import MONITOR
 from pmrqmc_core.statistics.jackknife import Flags
 from pmrqmc_core.statistics.known import MEAN_ENERGY, SPECIFIC_HEAT, Known
 from pmrqmc_core.statistics.series import Series
-from pmrqmc_core.storage.archive import Tree
-from pmrqmc_plugin._sampling import Sampled, seed_record
+from pmrqmc_core.storage.archive import Tree, in_order
 
 _UNCORRELATED = 0.5
 
@@ -40,40 +40,30 @@ class Record(NamedTuple):
 
 
 def make_record(
-    betas: Reals,
-    keys: list[Hashable],
-    real: Flags,
-    runs: Sequence[Sampled],
-    seconds: float,
-    warned: list[str],
+    betas: Reals, keys: list[Hashable], real: Flags, diagonal: Flags, solution: Solution
 ) -> Record:
-    reports = [run.finished.report for run in runs]
-    ends = {run.finished.end for run in runs}
+    """The caller fills in the run time and the warnings."""
+    runs, reports = solution.runs, [run.report for run in solution.runs]
+    ends = {run.end for run in runs}
     stats: dict[str, Any] = {
         "method": ", ".join(sorted({run.sampler.name for run in runs})),
-        "basis": runs[0].prepared.rewriting.description,
+        "basis": solution.prepared.basis,
         "end_condition": min(ends, key=(TIMED_OUT, GAVE_UP, BUDGET_SPENT, TOLERANCE_MET).index),
-        "run time": seconds,
-        "chains": len(runs[0].finished.ensemble.chains),
-        "seeds": runs[0].seeds,
-        "warnings": warned,
+        "run time": 0.0,
+        "chains": len(runs[0].ensemble.chains),
+        "seeds": solution.seeds,
+        "warnings": [],
     }
-    each = [_diagnostics(run) for run in runs]
-    stats |= {name: np.reshape([d[name] for d in each], betas.shape) for name in each[0]}
-    shares = [run.sampler.acceptance(run.finished.ensemble.states) for run in runs]
-    stats["acceptance"] = {
-        move: np.reshape([share.get(move, np.nan) for share in shares], betas.shape)
-        for move in dict.fromkeys(move for share in shares for move in share)
-    }
+    stats |= _stacked([_diagnostics(run) for run in runs], betas.shape)
     return Record(
         beta=betas,
         keys=keys,
         real=real,
-        diagonal=runs[0].prepared.diagonal,
-        squares=_squares(runs),
+        diagonal=diagonal,
+        squares=_squares(solution, len(keys)),
         value=np.array([report.estimates.value for report in reports]),
         stderr=np.array([report.estimates.stderr for report in reports]),
-        known=[run.known for run in runs],
+        known=[run.sampler.known for run in runs],
         series=[report.series for report in reports],
         stats=_unwrapped(stats),
     )
@@ -87,24 +77,32 @@ def without_specific_heat(record: Record) -> Record:
     return record._replace(value=value, stderr=stderr, known=known)
 
 
-def _squares(runs: Sequence[Sampled]) -> Longs:
-    """A hidden observable is of no use if the open walks that measure it were never visited."""
-    count, squared = len(runs[0].prepared.diagonal), runs[0].prepared.rewriting.squared
-    direct = runs[0].sampler.layout.diagonal[:count].copy()
-    direct[list(runs[0].prepared.rewriting.indirect)] = False
-    squares = np.where(direct, np.arange(count), -1)
-    squares[list(squared)] = count + np.arange(len(squared))
-    for run in runs if squared else ():
-        missed = run.sampler.unvisited(run.finished.ensemble.states)
-        squares[np.isin(squares, [k for k in missed if not run.known.exact[k]])] = -1
+def _squares(solution: Solution, count: int) -> Longs:
+    """A hidden observable is of no use if a part of it was never measured."""
+    squares = solution.prepared.squares
+    if squares is None:
+        return np.full(count, -1)
+    for sampler, ensemble, _, _ in solution.runs if squares.max(initial=0) >= count else ():
+        missed = [k for k in sampler.incomplete(ensemble.states) if not sampler.known.exact[k]]
+        squares = np.where(np.isin(squares, missed), -1, squares)
     return squares
 
 
-def _diagnostics(run: Sampled) -> dict[str, float]:
+def _stacked(each: list[Tree], shape: tuple[int, ...]) -> Tree:
+    """Join the diagnostics of all temperatures, with NaN where one lacks an entry."""
+    stacked: Tree = {}
+    for name, first in {name: x for tree in each for name, x in tree.items()}.items():
+        if isinstance(first, dict):
+            stacked[name] = _stacked([tree.get(name, {}) for tree in each], shape)
+        else:
+            stacked[name] = np.reshape([tree.get(name, np.nan) for tree in each], shape)
+    return stacked
+
+
+def _diagnostics(run: Finished) -> Tree:
     """Return the worst over the energy and the observables, and the length of the run."""
-    ensemble, _, report = run.finished
-    watched = report.shown | (np.arange(len(report.shown)) == MEAN_ENERGY)
-    series, tallies = report.series, Tallies.total(s.tallies for s in ensemble.states)
+    sampler, ensemble, _, report = run
+    series, watched = report.series, report.watched
     independent = min(float(report.estimates.independent[watched].min()), len(series.rows))
     tau = series.sweeps / independent / 2
     if independent > _UNCORRELATED * len(series.rows) and ensemble.sweep_variance:
@@ -114,14 +112,11 @@ def _diagnostics(run: Sampled) -> dict[str, float]:
     return {
         "autocorrelation time": tau,
         "R-hat": float(report.estimates.r_hat[watched].max()),
-        "mean q": float(series.rows[:, KINKS].mean()),
+        sampler.monitor: float(series.rows[:, MONITOR].mean()),
         "independent bins": independent,
         "sweeps": series.sweeps,
         "warm-up sweeps": ensemble.warmup_sweeps * len(ensemble.chains),
-        "rungs": 1 + len(ensemble.states[0].hotter),
-        "round trips": tallies.round_trips,
-        "dropped sweeps": tallies.dropped,
-    }
+    } | sampler.diagnostics(ensemble.states)
 
 
 def _unwrapped(tree: Tree) -> Tree:
@@ -169,7 +164,7 @@ def record_from_tree(tree: Tree) -> Record:
         value=tree["value"],
         stderr=tree["stderr"],
         known=[Known(**_unwrapped(each["known"])) for each in temperatures],
-        series=[series_from(each["bins"]) for each in temperatures],
+        series=[Series.from_tree(each["bins"]) for each in temperatures],
         stats=stats | {"seeds": np.random.SeedSequence(**stats["seeds"])},
     )
 

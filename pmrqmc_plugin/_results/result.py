@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from pmrqmc_core.statistics.derived import estimate_function
+from pmrqmc_core.statistics.doubts import TO_TRUST, shortfalls
 from pmrqmc_core.statistics.jackknife import Estimates, estimate
-from pmrqmc_core.statistics.known import AVERAGE_SIGN, MEAN_ENERGY, SPECIFIC_HEAT
+from pmrqmc_core.statistics.known import AVERAGE_SIGN, MEAN_ENERGY, SPECIFIC_HEAT, THERMODYNAMICS
 from pmrqmc_core.statistics.ranges import NOT_NEGATIVE
-from pmrqmc_core.statistics.report import THERMODYNAMICS, TO_TRUST, shortfalls
 from pmrqmc_core.storage.archive import read_archive, write_archive
 from pmrqmc_plugin._arguments.settings import as_path
 from pmrqmc_plugin._messages.warnings import explain, warn, warn_if_impossible
-from pmrqmc_plugin._results import plots as _plots
-from pmrqmc_plugin._results import summary as _summary
+from pmrqmc_plugin._results import plots, summary
 from pmrqmc_plugin._results.record import Record, record_from_tree, record_to_tree
-from pmrqmc_plugin._solvers.further_run import FurtherRun
 from pmrqmc_plugin._values import Scatter, sampled
 
 _KIND = "result"
@@ -56,7 +54,7 @@ class ThermalResult:
     True
     """
 
-    def __init__(self, record: Record, further: FurtherRun | None = None) -> None:
+    def __init__(self, record: Record, further: Callable[..., Any] | None = None) -> None:
         self._record, self._further = record, further
         self._variances: dict[int, Any] = {}
 
@@ -177,7 +175,7 @@ class ThermalResult:
         >>> [panel.get_ylabel() for panel in axes]
         ['energy', 'specific heat', 'sign']
         """
-        return _plots.plot_values(self._record, keys, fig, axes)
+        return plots.plot_values(self._record, keys, fig, axes)
 
     def plot_convergence(
         self, keys: Any = "energy", *, index: int = -1, fig: Any = None, axes: Any = None
@@ -193,17 +191,17 @@ class ThermalResult:
         >>> result = pmr.thermal_solve(qutip.sigmax(), 1, target_tol=0.02, seeds=1)
         >>> fig, axes = result.plot_convergence()
         """
-        return _plots.plot_running_means(self._record, keys, index, fig, axes)
+        return plots.plot_running_means(self._record, keys, index, fig, axes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result and its bins to a versioned HDF5 file, which `load` reads."""
         write_archive(as_path(path, "path"), _KIND, record_to_tree(self._record))
 
     def __repr__(self) -> str:
-        return _summary.as_text(self._record)
+        return summary.as_text(self._record)
 
     def _repr_html_(self) -> str:
-        return _summary.as_html(self._record)
+        return summary.as_html(self._record)
 
     def _sampled_variance(self, k: int) -> Any:
         if self._further is None:
@@ -213,7 +211,7 @@ class ThermalResult:
                 'the result of thermal_solve itself, or solve with basis="given".'
             )
         if k not in self._variances:
-            self._variances[k] = self._further.variance(k, self.beta, self.expect[k], self.stats)
+            self._variances[k] = self._further(k, self.beta, self.expect[k], self.stats)
         return self._variances[k]
 
     def _position(self, key: Hashable) -> int:

@@ -5,9 +5,8 @@ import textwrap
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.rewriting.names import GIVEN
-from pmrqmc_core.statistics.known import AVERAGE_SIGN, MEAN_ENERGY, SPECIFIC_HEAT
-from pmrqmc_core.statistics.report import THERMODYNAMICS
+from pmrqmc_core.backends.protocol import GIVEN
+from pmrqmc_core.statistics.known import AVERAGE_SIGN, MEAN_ENERGY, SPECIFIC_HEAT, THERMODYNAMICS
 from pmrqmc_plugin._results.record import Record, plain_key
 from pmrqmc_plugin._values import with_error
 

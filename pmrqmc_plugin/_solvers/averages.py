@@ -7,19 +7,17 @@ import numpy as np
 
 from pmrqmc_adapters import Operator, as_operator
 from pmrqmc_core.form.compare import is_hermitian
-from pmrqmc_core.form.form import Form
-from pmrqmc_core.running.clock import Clock
-from pmrqmc_plugin._arguments.problem import make_model
-from pmrqmc_plugin._arguments.settings import Keywords, is_sequence, read_betas, read_settings
-from pmrqmc_plugin._messages.warnings import warn_about
+from pmrqmc_core.problem.measurements import Averages
+from pmrqmc_core.problem.problem import Operand
+from pmrqmc_core.quantities.averages import ThermalAverages
+from pmrqmc_plugin._arguments.problem import with_squared_energy
+from pmrqmc_plugin._arguments.settings import Keywords, is_sequence
 from pmrqmc_plugin._results.record import make_record, without_specific_heat
 from pmrqmc_plugin._results.result import ThermalResult
-from pmrqmc_plugin._sampling import sample
+from pmrqmc_plugin._solvers.call import calling
 from pmrqmc_plugin._solvers.further_run import FurtherRun
-from pmrqmc_plugin._timing import timed
 
 
-@timed
 def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return ⟨op⟩ = Tr(op e^(−βH)) / Tr e^(−βH), sampled by quantum Monte Carlo.
 
@@ -52,8 +50,8 @@ def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> 
         barriers. By default they do where the warm-up finds that it helps.
     baths
         ``[(environment, Q), ...]``, as QuTiP's ``HEOMSolver`` takes them: harmonic baths at the
-        same ``beta``, each coupled through a Hermitian Q, with no counter-term. Only an
-        environment's ``spectral_density`` is used. Averages are those of the reduced state.
+        same ``beta``, each coupled through a Hermitian Q, with no counter-term. QuTiP's
+        ``Bath`` objects serve too. Averages are those of the reduced state.
     cutoff
         Levels per boson mode. By default there is no truncation.
     sector
@@ -99,7 +97,6 @@ def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> 
     return result.expect if is_sequence(op) else result.expect[0]
 
 
-@timed
 def thermal_solve(
     H: Any, beta: Any, e_ops: Any = None, **settings: Unpack[Keywords]
 ) -> ThermalResult:
@@ -125,30 +122,27 @@ def thermal_solve(
 def _solve(
     H: Any, beta: Any, ops: Any, argument: str, keywords: Keywords, *, with_energy: bool
 ) -> ThermalResult:
-    clock = Clock()
-    settings, betas = read_settings(keywords), read_betas(beta)
-    hamiltonian = as_operator(H, "H")
-    keys, names, operators = _observables(ops, argument, H, hamiltonian)
-    model = make_model(hamiltonian, operators, betas, settings)
-    problem = model.problem
-    real = np.array(
-        [
-            not isinstance(form, Form) or form is problem.hamiltonian or is_hermitian(form)
-            for form in problem.observables
-        ],
-        np.bool_,
-    )
-    runs = sample(
-        model, betas, settings, clock, lambda k: k.observables(real), with_energy=with_energy
-    )
-    said = warn_about(betas.ravel().tolist(), runs, settings.tolerance, names.__getitem__)
-    record = make_record(betas, keys, real, runs, clock.wall(), said)
-    if settings.baths:
+    with calling(H, beta, keywords) as call:
+        keys, names, operators = _observables(ops, argument, H, call.hamiltonian)
+        operands, problem, settings = call.convert(operators), call.problem, call.settings
+        given = dict(zip(operands, operators, strict=True))
+        squares = with_squared_energy(
+            problem, call.hamiltonian, given, call.betas.min(), settings.cutoff
+        )
+        wanted = tuple(squares.get(x, x) for x in operands)
+        real = np.array([x is problem.hamiltonian or is_hermitian(x.form) for x in operands], bool)
+        quantity = ThermalAverages(
+            Averages(with_energy), wanted, names.__getitem__, real.shape, real
+        )
+        solution = call.run(quantity)
+    diagonal = np.array([isinstance(x, Operand) and not x.form.permutations for x in wanted], bool)
+    record = make_record(call.betas, keys, real, diagonal, solution)
+    record.stats.update({"run time": call.clock.wall(), "warnings": call.warnings})
+    if problem.baths:
         record = without_specific_heat(record)
-    lacking = np.flatnonzero(record.diagonal & (record.squares < 0)).tolist()
-    unsquared = {k: operators[k] for k in lacking}
-    further = FurtherRun.of(hamiltonian, unsquared, settings, problem.environments)
-    return ThermalResult(record, further if lacking else None)
+    lacking = {k: operators[k] for k in np.flatnonzero(diagonal & (record.squares < 0)).tolist()}
+    further = FurtherRun.of(call, lacking, keywords).variance if with_energy and lacking else None
+    return ThermalResult(record, further)
 
 
 def _observables(

@@ -1,33 +1,17 @@
 """Correlations of many operators at once, in space and by wavevector."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Unpack
 
-import numpy as np
-
-from pmrqmc_adapters import Operator, as_operator
-from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.form.form import Form, sites_of
 from pmrqmc_core.problem.measurements import Correlations, Waves
-from pmrqmc_core.running.clock import Clock
-from pmrqmc_core.running.correlation_schedule import CorrelationSchedule
-from pmrqmc_core.statistics.jackknife import Quantities
-from pmrqmc_core.statistics.known import Known
+from pmrqmc_core.quantities.two_point import TwoPoint
 from pmrqmc_plugin._arguments.operands import read_operators, read_taus, read_vectors
-from pmrqmc_plugin._arguments.problem import Model, exact_product, has_real_matrix, make_model
-from pmrqmc_plugin._arguments.settings import Keywords, Settings, read_betas, read_settings
-from pmrqmc_plugin._messages.warnings import warn_about
-from pmrqmc_plugin._sampling import gathered, sample
-from pmrqmc_plugin._timing import timed
-
-_PRODUCTS_PER_OPERATOR = 4
-"""Overlapping pairs multiplied to see if they are constant: more exact entries, against time."""
-_FEW_PERMUTATIONS = 64
-"""Of an operator in such a pair: the same trade."""
+from pmrqmc_plugin._arguments.problem import is_real
+from pmrqmc_plugin._arguments.settings import Keywords
+from pmrqmc_plugin._solvers.call import calling
+from pmrqmc_plugin._solvers.products import known_products
 
 
-@timed
 def thermal_correlation_matrix(
     a: Any, b: Any, H: Any, beta: Any, taulist: Any = None, **settings: Unpack[Keywords]
 ) -> Any:
@@ -52,35 +36,17 @@ def thermal_correlation_matrix(
     >>> G.shape, bool(abs(G[0, 1] - np.tanh(1) / 2) < 4 * G[0, 1].stderr)
     ((2, 2), True)
     """
-    clock = Clock()
-    given, betas = read_settings(settings), read_betas(beta)
-    taus = read_taus(0 if taulist is None else taulist, betas)
-    left, right = read_operators(a, "a"), read_operators(b, "b")
-    joint = Correlations(tuple(taus.ravel().tolist()), len(left), len(right))
-    model = make_model(as_operator(H, "H"), left + right, betas, given, joint=joint)
-    problem = model.problem
-    couplings = [environment.coupling for environment in problem.environments]
-    real = all(map(has_real_matrix, [*problem.operands, problem.hamiltonian, *couplings]))
-    ends = not {0.0, *betas.ravel().tolist()}.isdisjoint(joint.taus)
-    products = list(_constant_products(left, right, problem.operands, given)) if ends else []
-
-    def wanted(known: Known) -> Quantities:
-        quantities = known.observables(np.full(joint.size, real))
-        offset = quantities.offset.reshape(-1, joint.rows, joint.columns).copy()
-        exact = quantities.exact.reshape(offset.shape).copy()
-        for i, j, at_end, value in products:
-            times = np.equal(joint.taus, known.beta if at_end else 0)
-            offset[times, i, j], exact[times, i, j] = value, True
-        return quantities._replace(offset=offset.ravel(), exact=exact.ravel())
-
-    def name(k: int) -> str:
-        return "the entry [{}, {}]".format(*divmod(k, joint.columns))
-
-    shape = (*taus.shape, joint.rows, joint.columns)
-    return _correlate(model, joint, betas, given, clock, wanted, name, shape, real)
+    with calling(H, beta, settings) as call:
+        taus = read_taus(0 if taulist is None else taulist, call.betas)
+        left, right = read_operators(a, "a"), read_operators(b, "b")
+        asked = Correlations(tuple(taus.ravel().tolist()), len(left), len(right))
+        operands, shape = call.convert(left + right), (*taus.shape, len(left), len(right))
+        name = _timed(asked, lambda k: "the entry [{}, {}]".format(*divmod(k, len(right))))
+        real = is_real(call.problem, operands)
+        products = known_products(call, left + right, operands, len(left), asked.taus)
+        return call.answer(TwoPoint(asked, operands, name, shape, real, products=products))
 
 
-@timed
 def structure_factor(
     ops: Any,
     positions: Any,
@@ -110,22 +76,14 @@ def structure_factor(
     >>> bool(np.all(abs(S - (1 + np.tanh([-1, 1]))) < 4 * S.stderr))
     True
     """
-    clock = Clock()
-    given, betas = read_settings(settings), read_betas(beta)
-    taus, operators = (
-        read_taus(0 if taulist is None else taulist, betas),
-        read_operators(ops, "ops"),
-    )
-    waves = _read_waves(positions, wavevectors, len(operators))
-    joint = Correlations(tuple(taus.ravel().tolist()), len(operators), len(operators), waves)
-    operands = [x.dag() for x in operators] + operators
-    model = make_model(as_operator(H, "H"), operands, betas, given, joint=joint)
-
-    def wanted(known: Known) -> Quantities:
-        return known.observables(np.ones(joint.size, np.bool_))
-
-    name, shape = "the value for wavevectors[{}]".format, (*taus.shape, joint.width)
-    return _correlate(model, joint, betas, given, clock, wanted, name, shape, True)
+    with calling(H, beta, settings) as call:
+        taus = read_taus(0 if taulist is None else taulist, call.betas)
+        operators = read_operators(ops, "ops")
+        waves = _read_waves(positions, wavevectors, count := len(operators))
+        asked = Correlations(tuple(taus.ravel().tolist()), count, count, waves)
+        operands = call.convert([x.dag() for x in operators] + operators)
+        name = _timed(asked, "the value for wavevectors[{}]".format)
+        return call.answer(TwoPoint(asked, operands, name, (*taus.shape, asked.width)))
 
 
 def _read_waves(positions: Any, wavevectors: Any, count: int) -> Waves:
@@ -143,45 +101,11 @@ def _read_waves(positions: Any, wavevectors: Any, count: int) -> Waves:
     return waves
 
 
-def _correlate(
-    model: Model,
-    joint: Correlations,
-    betas: Reals,
-    settings: Settings,
-    clock: Clock,
-    wanted: Callable[[Known], Quantities],
-    name: Callable[[int], str],
-    shape: tuple[int, ...],
-    real: bool,
-) -> Any:
+def _timed(asked: Correlations, name: Callable[[int], str]) -> Callable[[int], str]:
+    """Name each value, given the names of those at one time."""
+
     def timed_name(k: int) -> str:
-        tau, entry = divmod(k, joint.width)
-        return name(entry) + f" at tau = {joint.taus[tau]:g}" * (joint.taus != (0,))
+        tau, entry = divmod(k, asked.width)
+        return name(entry) + ("" if asked.taus == (0,) else f" at tau = {asked.taus[tau]:g}")
 
-    runs = sample(model, betas, settings, clock, wanted, rules=CorrelationSchedule)
-    warn_about(betas.ravel().tolist(), runs, settings.tolerance, timed_name)
-    return gathered(runs, wanted, betas.shape + shape, real)
-
-
-def _constant_products(
-    a: list[Operator], b: list[Operator], forms: list[Form], settings: Settings
-) -> Iterator[tuple[int, int, bool, complex]]:
-    """For each entry that is a number, as Z·Z is, yield i, j, whether τ is β, and the value."""
-    supports = [
-        tuple(sites_of([*x.diagonal, *(term for part in x.permutations for term in part.terms)]))
-        for x in forms
-    ]
-    columns: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)
-    for j, support in enumerate(supports[len(a) :]):
-        columns[support].append(j)
-    pairs = [(i, j) for i, support in enumerate(supports[: len(a)]) for j in columns[support]]
-    for i, j in pairs[: _PRODUCTS_PER_OPERATOR * len(forms)]:
-        second = forms[len(a) + j]
-        if max(len(forms[i].permutations), len(second.permutations)) > _FEW_PERMUTATIONS:
-            continue
-        orders = [(False, a[i], b[j])]
-        # ⟨a(β) b⟩ is ⟨b a⟩ unless b leaves the sector.
-        orders += [] if settings.sector and second.permutations else [(True, b[j], a[i])]
-        for at_end, x, y in orders:
-            if (value := exact_product(x, y, None, [], settings.cutoff)) is not None:
-                yield i, j, at_end, value
+    return timed_name

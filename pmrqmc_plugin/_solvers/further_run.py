@@ -1,14 +1,12 @@
 """The variance of an observable whose square the first run could not measure."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmrqmc_adapters import Operator
-from pmrqmc_core.backends.pmr.planning.problem import Environment
-from pmrqmc_core.problem.baths.continuum import Spectrum
-from pmrqmc_plugin._arguments.settings import Settings
+from pmrqmc_plugin._solvers.call import Call
 from pmrqmc_plugin._solvers.response import thermal_correlation
 from pmrqmc_plugin._values import sampled
 
@@ -22,19 +20,14 @@ class FurtherRun(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        hamiltonian: Operator,
-        observables: Mapping[int, Operator],
-        settings: Settings,
-        environments: Sequence[Environment],
+        cls, call: Call, observables: Mapping[int, Operator], given: Mapping[str, Any]
     ) -> "FurtherRun":
-        kept = ("timeout", "tempering", "cutoff", "sector", "num_cpus", "progress_bar")
-        keywords = {name: getattr(settings, name) for name in kept}
-        keywords["baths"] = [
-            (Spectrum(found.frequencies, found.strengths), given.coupling)
-            for found, given in zip(environments, settings.baths, strict=True)
-        ]
-        return cls(hamiltonian, observables, keywords)
+        settings = call.settings
+        keywords = {name: getattr(settings, name) for name in ("tempering", "cutoff", "sector")}
+        keywords |= {name: given.get(name) for name in ("timeout", "num_cpus", "progress_bar")}
+        baths = zip(call.problem.baths, settings.baths, strict=True)
+        keywords["baths"] = [(spectrum, bath.coupling) for (_, spectrum), bath in baths]
+        return cls(call.hamiltonian, observables, keywords)
 
     def variance(self, k: int, betas: Any, means: Any, stats: Mapping[str, Any]) -> Any:
         """Sample ⟨B†(0) B⟩ for B = A − ⟨A⟩, in which the error of ⟨A⟩ enters only as its square."""

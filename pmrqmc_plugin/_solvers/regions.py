@@ -1,40 +1,33 @@
-"""The reduced density matrix of a few sites."""
+"""The reduced density matrix of a few sites, and the Rényi entropy of a region of any size."""
 
 import math
-from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import qutip
 
-from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.rewriting.regions import entries, way_back
+from pmrqmc_adapters import is_operator, read_region
 from pmrqmc_core.compiled.jit import Complexes, Reals
-from pmrqmc_core.limits import MAX_REDUCED_STATES
-from pmrqmc_core.quantities.scarce_entries import (
-    as_matrices,
-    with_scarce_entries,
-    with_turned_entries,
-)
-from pmrqmc_core.running.clock import Clock
-from pmrqmc_core.running.ensemble import Ensemble
-from pmrqmc_core.running.schedule import Schedule
-from pmrqmc_core.statistics.known import known_before_sampling
-from pmrqmc_core.statistics.report import Report, Request
+from pmrqmc_core.problem.measurements import Purity, ReducedState
+from pmrqmc_core.quantities.quantity import Quantity
+from pmrqmc_core.quantities.reduced_state import DensityMatrix, as_matrices
+from pmrqmc_core.statistics.ranges import entropy_range
 from pmrqmc_plugin._arguments.problem import has_real_matrix
-from pmrqmc_plugin._arguments.settings import Keywords, read_betas, read_settings
-from pmrqmc_plugin._finite_modes import with_finite_modes
-from pmrqmc_plugin._messages.warnings import warn_about
-from pmrqmc_plugin._preparing import make_samplers
-from pmrqmc_plugin._region import Region, prepare_region
-from pmrqmc_plugin._sampling import Sampled, run_chains
-from pmrqmc_plugin._timing import timed
+from pmrqmc_plugin._arguments.settings import Keywords, is_sequence
+from pmrqmc_plugin._solvers.call import Call, calling
+from pmrqmc_plugin._values import sampled
 
 _SEEN = 1e-9
 """The population from which a level of an uncut mode is kept. Less than this is rounding."""
 
 
-@timed
+class _Region(NamedTuple):
+    sites: tuple[int, ...]
+    """Among the problem's sites, which leave out those that have one state."""
+    dims: list[int]
+    """Of the region as the user named it, or 0 for an uncut mode."""
+
+
 def thermal_ptrace(region: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return the reduced density matrix of a few sites, with at most 128 states in all.
 
@@ -56,72 +49,74 @@ def thermal_ptrace(region: Any, H: Any, beta: Any, **settings: Unpack[Keywords])
     >>> rho.dims, bool(abs(qutip.concurrence(rho) - 0.740) < 0.02)
     ([[2, 2], [2, 2]], True)
     """
-    clock = Clock()
-    chosen, betas = read_settings(settings), read_betas(beta)
-    found = prepare_region(region, H, betas, chosen, clock, whole=False)
-    values, errors = np.ones((betas.size, 1, 1), np.complex128), np.zeros((betas.size, 1, 1))
-    shape: tuple[int, ...] = ()
-    if found.sites:
-        values, errors, shape = _sample(found, betas.ravel().tolist())
-    states = _as_qobjs(found, values, errors, shape)
-    return states if betas.ndim else states[0]
+    with calling(H, beta, settings) as call:
+        found, count = _read(call, region), call.betas.size
+        values, errors = np.ones((count, 1, 1), np.complex128), np.zeros((count, 1, 1))
+        shape: tuple[int, ...] = ()
+        if found.sites:
+            real = has_real_matrix(call.problem.hamiltonian.form)
+            asked = ReducedState(found.sites)
+            runs, prepared, _ = call.run(
+                DensityMatrix(asked, (), "the reduced state".format, real=real)
+            )
+            assert prepared.region
+            shape = prepared.region.kraus.shape[1:-1]
+            last = slice(-math.comb(math.prod(shape) + 1, 2), None)
+            values = as_matrices(np.array([run.report.estimates.value[last] for run in runs]))
+            errors = as_matrices(np.array([run.report.estimates.stderr[last] for run in runs]))
+    states = _as_qobjs(found, call.problem.dims, values, errors, shape)
+    return states if call.betas.ndim else states[0]
 
 
-def _sample(found: Region, betas: list[float]) -> tuple[Complexes, Reals, tuple[int, ...]]:
-    """Return the matrices and their errors, with the dimensions of the region's sites."""
-    call, rewriting, sites = found.call, found.prepared.rewriting, found.cover.sites
-    problem = rewriting.plan.problem
-    _check_size([problem.hamiltonian.dims[site] for site in sites])
-    modes = [site for site in sites if not problem.hamiltonian.dims[site]]
-    problem = with_finite_modes(problem, modes, betas, call)
-    dims = problem.hamiltonian.dims
-    _check_size(shape := tuple(dims[site] for site in sites))
-    plan = make_plan(replace(problem, observables=tuple(entries(dims, sites, found.fermions))))
-    way = way_back(found.cover, found.sites, rewriting.basis, found.given, dims)
-    matrices = way.reshape(len(way), -1, way.shape[-1])
-    is_turned = not np.array_equal(matrices, np.eye(way.shape[-1])[np.newaxis])
+def thermal_renyi_entropy(region: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
+    """Return S₂ = −ln Tr ρ², for the reduced density matrix ρ of a region of any size.
 
-    class Rules(Schedule):
-        def report(self, ensemble: Ensemble) -> Report:
-            report, added = with_scarce_entries(super().report(ensemble), shape)
-            if not is_turned:
-                return report
-            return with_turned_entries(report, self.request.quantities, matrices, added)
+    Two copies of the model are sampled, and are glued together on more and more sites of the
+    region. The cost grows as a power of its size, however small Tr ρ² is. ``region`` is as for
+    `thermal_ptrace`. The settings are those of `thermal_expect`, without ``method="walk"``.
 
-    rows, columns = np.triu_indices(math.prod(shape))
-    real = (rows == columns) | has_real_matrix(problem.hamiltonian)
-    samplers = make_samplers(rewriting._replace(plan=plan), betas, call.settings, call.checkpoint)
-    knowns = known_before_sampling(plan, betas)
-    requests = [Request.of(plan, known, known.observables(real), False) for known in knowns]
-    runs = run_chains(samplers, requests, call, Rules)
+    Returns
+    -------
+    A ``float`` with ``.stderr``, or an array for a sequence of ``beta``.
 
-    def name(k: int) -> str:
-        return "the reduced state" if is_turned else f"element [{rows[k]}, {columns[k]}]"
-
-    each = zip(samplers, knowns, runs, strict=True)
-    done = [Sampled(*own, call.seeds, found.prepared) for own in each]
-    warn_about(betas, done, call.settings.tolerance, name)
-    last = slice(-math.comb(matrices.shape[1] + 1, 2), None)
-    values = np.array([run.report.estimates.value[last] for run in runs])
-    errors = np.array([run.report.estimates.stderr[last] for run in runs])
-    return as_matrices(values), as_matrices(errors), way.shape[1:-1]
+    Examples
+    --------
+    >>> import math, qutip, pmrqmc_plugin as pmr
+    >>> H = sum(qutip.tensor(m, m) for m in qutip.jmat(0.5))
+    >>> S = pmr.thermal_renyi_entropy([0], H, beta=4, target_tol=0.01, seeds=1)
+    >>> abs(S - math.log(2)) < 4 * S.stderr
+    True
+    """
+    with calling(H, beta, settings) as call:
+        sites = _read(call, region).sites
+        if not sites:
+            return sampled(0 * call.betas, 0 * call.betas)
+        possible = entropy_range([call.problem.dims[site] for site in sites])
+        name = "the Rényi entropy".format
+        return call.answer(Quantity(Purity(sites), (), name, possible=possible))
 
 
-def _check_size(dims: Any) -> None:
-    if (states := math.prod(dim or 2 for dim in dims)) > MAX_REDUCED_STATES:
-        count = f"{states:,}" if states < 10**9 else "over a billion"
-        raise ValueError(
-            f"the region has {count} states that must be sampled, past the limit of "
-            f"{MAX_REDUCED_STATES} for a reduced density matrix. Take fewer sites, or pass cutoff= "
-            "for boson modes. thermal_renyi_entropy takes a region of any size."
+def _read(call: Call, region: Any) -> _Region:
+    """Make the call's problem, and find the region in it."""
+    single, settings = is_operator(region) or isinstance(region, int | str), call.settings
+    if not (single or is_sequence(region) or isinstance(region, set)):
+        raise TypeError(
+            f"region must be a sequence of site labels or operators, not {type(region).__name__}."
         )
+    others = [charge for charge, _ in settings.sector] + [q for _, q in settings.baths]
+    named, operators = read_region([region] if single else region, [call.hamiltonian, *others])
+    call.convert(operators)
+    sites = tuple(k for k, name in enumerate(call.problem.sites) if name in named)
+    return _Region(sites, [dim or int(settings.cutoff == 1) for dim in named.values()])
 
 
-def _as_qobjs(found: Region, values: Complexes, errors: Reals, shape: tuple[int, ...]) -> list[Any]:
+def _as_qobjs(
+    found: _Region, given: tuple[int, ...], values: Complexes, errors: Reals, shape: tuple[int, ...]
+) -> list[Any]:
     """Leave out the highest levels of uncut modes, as far as no temperature has seen them."""
     seen = np.abs(np.diagonal(values, axis1=1, axis2=2)).max(axis=0).reshape(shape) > _SEEN
     sizes = [
-        found.given[site] or max(int(levels.max(initial=0)) + 1, 2)
+        given[site] or max(int(levels.max(initial=0)) + 1, 2)
         for site, levels in zip(found.sites, np.nonzero(np.atleast_1d(seen)), strict=False)
     ]
     kept = np.arange(seen.size).reshape(shape)[tuple(map(slice, sizes))].ravel()

@@ -4,23 +4,16 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 from pmrqmc_adapters import as_operator
-from pmrqmc_core.backends.pmr.planning.problem import Response
 from pmrqmc_core.form.compare import is_hermitian
-from pmrqmc_core.form.form import Form
-from pmrqmc_core.running.clock import Clock
-from pmrqmc_core.statistics.jackknife import Quantities
-from pmrqmc_core.statistics.known import Known
+from pmrqmc_core.problem.measurements import Response
+from pmrqmc_core.quantities.two_point import TwoPoint
 from pmrqmc_plugin._arguments.operands import read_taus
-from pmrqmc_plugin._arguments.problem import are_adjoint, exact_product, has_real_matrix, make_model
-from pmrqmc_plugin._arguments.settings import Keywords, read_betas, read_settings
-from pmrqmc_plugin._messages.warnings import warn_about
-from pmrqmc_plugin._sampling import gathered, sample
-from pmrqmc_plugin._timing import timed
-
-_FEW_PERMUTATIONS = 64
+from pmrqmc_plugin._arguments.problem import combined, is_real
+from pmrqmc_plugin._arguments.settings import Keywords, read_betas
+from pmrqmc_plugin._solvers.call import calling
+from pmrqmc_plugin._solvers.products import known_products
 
 
-@timed
 def thermal_correlation(
     a: Any, b: Any, H: Any, beta: Any, taulist: Any, **settings: Unpack[Keywords]
 ) -> Any:
@@ -54,7 +47,6 @@ def thermal_correlation(
     return _respond(response, {"a": a, "b": b}, H, betas, settings, taus.shape, name)
 
 
-@timed
 def thermal_susceptibility(a: Any, b: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return χ = ∫₀^β ⟨a(τ) b⟩ dτ − β⟨a⟩⟨b⟩, which is ∂⟨a⟩/∂h under H − h·b at h = 0.
 
@@ -77,7 +69,6 @@ def thermal_susceptibility(a: Any, b: Any, H: Any, beta: Any, **settings: Unpack
     return _respond(response, {"a": a, "b": b}, H, beta, settings, (), lambda _: name)
 
 
-@timed
 def fidelity_susceptibility(v: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
     """Return χ_F = ∫₀^(β/2) τ (⟨v(τ) v⟩ − ⟨v⟩²) dτ, which peaks where H + λv has a transition.
 
@@ -107,37 +98,15 @@ def _respond(
     shape: tuple[int, ...],
     name: Callable[[int], str],
 ) -> Any:
-    clock = Clock()
-    settings, betas = read_settings(keywords), read_betas(beta)
-    operators = [as_operator(x, argument) for argument, x in given.items()]
-    a, b = operators[0], operators[-1]
-    hamiltonian = as_operator(H, "H")
-    model = make_model(hamiltonian, [a, b], betas, settings, response)
-    problem = model.problem
-    forms = [form for form in problem.observables if isinstance(form, Form)]
-    couplings = [environment.coupling for environment in problem.environments]
-    real = (
-        all(map(has_real_matrix, [*forms, problem.hamiltonian, *couplings]))
-        or (response.kind != "correlation" and all(map(is_hermitian, forms)))
-        or are_adjoint(a, b, settings.cutoff)
-    )
-    first = last = None
-    if response.taus and max(len(form.permutations) for form in forms) <= _FEW_PERMUTATIONS:
-        space = [hamiltonian, *(charge for charge, _ in settings.sector)]
-        closed = None if couplings else problem.hamiltonian
-        first = exact_product(a, b, closed, space, settings.cutoff)
-        # ⟨a(β) b⟩ is ⟨b a⟩ unless b leaves the sector.
-        if not (settings.sector and forms[1].permutations):
-            last = exact_product(b, a, closed, space, settings.cutoff)
-
-    def wanted(known: Known) -> Quantities:
-        quantities = known.response(response, real)
-        for k, tau in enumerate(response.taus):
-            value = first if tau == 0 else last if tau == known.beta else None
-            if value is not None:
-                quantities.offset[k], quantities.exact[k] = value, True
-        return quantities
-
-    runs = sample(model, betas, settings, clock, wanted)
-    warn_about(betas.ravel().tolist(), runs, settings.tolerance, name)
-    return gathered(runs, wanted, betas.shape + shape, real)
+    with calling(H, beta, keywords) as call:
+        operators = [as_operator(x, argument) for argument, x in given.items()]
+        operators = [operators[0], operators[-1]]
+        a, b = operands = call.convert(operators)
+        # b = a† exactly if a + b and i(a − b) are both Hermitian.
+        real = (
+            is_real(call.problem, operands)
+            or (not response.taus and is_hermitian(a.form) and is_hermitian(b.form))
+            or all(is_hermitian(combined(x, a.terms, y, b.terms)) for x, y in ((1, 1), (1j, -1j)))
+        )
+        products = known_products(call, operators, operands, 1, response.taus)
+        return call.answer(TwoPoint(response, operands, name, shape, real, products=products))

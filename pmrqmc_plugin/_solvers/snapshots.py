@@ -1,32 +1,26 @@
 """Single basis states from the thermal state, as an experiment would see them."""
 
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_adapters import as_operator
 from pmrqmc_core.compiled.jit import Complexes
 from pmrqmc_core.form.compare import is_hermitian
 from pmrqmc_core.problem.measurements import Snapshots
-from pmrqmc_core.quantities.snapshots import SnapshotSchedule
-from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.quantities.snapshots import Draws
 from pmrqmc_core.running.runner import Finished
 from pmrqmc_core.running.stopping import BUDGET_SPENT
 from pmrqmc_core.statistics.independence import are_independent, snapshots_of
 from pmrqmc_plugin._arguments.operands import check_diagonal, read_operators
-from pmrqmc_plugin._arguments.problem import make_model
-from pmrqmc_plugin._arguments.settings import Keywords, read_betas, read_count, read_settings
-from pmrqmc_plugin._messages.warnings import warn, warn_about
-from pmrqmc_plugin._sampling import sample
-from pmrqmc_plugin._timing import timed
+from pmrqmc_plugin._arguments.settings import Keywords, read_count
+from pmrqmc_plugin._messages.warnings import warn
+from pmrqmc_plugin._solvers.call import calling
 
 _DIGITS = 13
 """Kept of each operator's largest value, so that equal values compare equal after rounding."""
 
 
-@timed
 def thermal_snapshots(
     ops: Any, H: Any, beta: Any, count: Any, **settings: Unpack[Keywords]
 ) -> NDArray[Any]:
@@ -54,36 +48,35 @@ def thermal_snapshots(
     >>> shots.shape, sorted(set(shots.ravel().tolist()))
     ((100, 3), [-1.0, 1.0])
     """
-    clock = Clock()
-    given, betas, wanted = read_settings(settings), read_betas(beta), read_count(count, "count")
-    if given.tolerance:
-        raise ValueError("snapshots have no error bar, so target_tol has no meaning. Raise count.")
-    operators = read_operators(ops, "ops")
-    joint, flat = Snapshots(len(operators)), betas.ravel().tolist()
-    model = make_model(as_operator(H, "H"), operators, betas, given, joint=joint)
-    for k, form in enumerate(model.problem.operands):
-        check_diagonal(form, f"ops[{k}]", "an occupation or Sz")
-    real = np.array([is_hermitian(form) for form in model.problem.operands])
-    rules = partial(SnapshotSchedule, count=wanted, temperatures=len(flat))
-    runs = sample(model, betas, given, clock, lambda k: k.observables(real), rules=rules)
-    warn_about(flat, runs, None, "ops[{}]".format)
-    taken = [_taken(run.finished, each) for run, each in zip(runs, flat, strict=True)]
+    wanted = read_count(count, "count")
+    with calling(H, beta, settings) as call:
+        if call.settings.goal.tolerance:
+            raise ValueError(
+                "snapshots have no error bar, so target_tol has no meaning. Raise count."
+            )
+        operands = call.convert(read_operators(ops, "ops"))
+        for k, operand in enumerate(operands):
+            check_diagonal(operand.form, f"ops[{k}]", "an occupation or Sz")
+        real = np.array([is_hermitian(operand.form) for operand in operands])
+        quantity = Draws(Snapshots(len(real)), operands, "ops[{}]".format, real.shape, real)
+        quantity.count, quantity.temperatures = wanted, call.betas.size
+        taken = list(map(_taken, call.run(quantity).runs))
     kept = min(wanted, *map(len, taken))
     if kept < wanted:
         warn(f"the time ran out after {kept:,} of {wanted:,} snapshots. Raise timeout.")
     shots = np.array([x[np.arange(kept) * len(x) // max(kept, 1)] for x in taken])
     shots = _rounded(shots.real) if real.all() else _rounded(shots.real) + 1j * _rounded(shots.imag)
-    return shots.reshape(*betas.shape, kept, joint.size)
+    return shots.reshape(*call.betas.shape, kept, len(real))
 
 
-def _taken(run: Finished, beta: float) -> Complexes:
+def _taken(run: Finished) -> Complexes:
     """Return all snapshots of one temperature, with a warning if they are correlated."""
     series = run.ensemble.series()
     if run.ensemble.stage.tune or not len(series.rows):
         return snapshots_of(series)[:0]
     if run.end != BUDGET_SPENT and not are_independent(series):
         warn(
-            f"At beta = {beta:g}, the snapshots are still correlated at a spacing of "
+            f"At beta = {run.sampler.beta:g}, the snapshots are still correlated at a spacing of "
             f"{series.size:,} sweeps, so they are worth fewer than their number. Give the run a "
             "longer timeout=, or pass tempering=True."
         )

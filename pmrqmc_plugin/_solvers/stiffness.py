@@ -6,17 +6,12 @@ from typing import Any, Unpack
 from pmrqmc_adapters import as_operator
 from pmrqmc_core.form.compare import is_hermitian
 from pmrqmc_core.problem.measurements import Twist
-from pmrqmc_core.running.clock import Clock
-from pmrqmc_core.statistics.known import Known
+from pmrqmc_core.quantities.stiffness import Stiffness
 from pmrqmc_plugin._arguments.operands import check_diagonal
-from pmrqmc_plugin._arguments.problem import make_model
-from pmrqmc_plugin._arguments.settings import Keywords, read_betas, read_real, read_settings
-from pmrqmc_plugin._messages.warnings import warn_about
-from pmrqmc_plugin._sampling import gathered, sample
-from pmrqmc_plugin._timing import timed
+from pmrqmc_plugin._arguments.settings import Keywords, read_real
+from pmrqmc_plugin._solvers.call import calling
 
 
-@timed
 def thermal_stiffness(
     position: Any, period: Any, H: Any, beta: Any, **settings: Unpack[Keywords]
 ) -> Any:
@@ -42,16 +37,12 @@ def thermal_stiffness(
     >>> bool(abs(rho - (2 * np.exp(3) - 8) / (np.exp(3) + 2)) < 4 * rho.stderr)
     True
     """
-    clock = Clock()
-    given, betas, length = read_settings(settings), read_betas(beta), read_real(period, "period")
+    length = read_real(period, "period")
     if not 0 < length < math.inf:
         raise ValueError(f"period must be the positive, finite length of the ring, not {period}.")
-    operands = [as_operator(position, "position")]
-    model = make_model(as_operator(H, "H"), operands, betas, given, joint=Twist(length))
-    (form,) = model.problem.operands
-    check_diagonal(form, "position", "Σ xᵢnᵢ")
-    if not is_hermitian(form):
-        raise ValueError("position must be real, as Σ xᵢnᵢ is. Leave out its imaginary part.")
-    runs = sample(model, betas, given, clock, Known.stiffness)
-    warn_about(betas.ravel().tolist(), runs, given.tolerance, lambda _: "the stiffness")
-    return gathered(runs, Known.stiffness, betas.shape, True)
+    with calling(H, beta, settings) as call:
+        operands = call.convert([as_operator(position, "position")])
+        check_diagonal(operands[0].form, "position", "Σ xᵢnᵢ")
+        if not is_hermitian(operands[0].form):
+            raise ValueError("position must be real, as Σ xᵢnᵢ is. Leave out its imaginary part.")
+        return call.answer(Stiffness(Twist(length), operands, lambda _: "the stiffness"))

@@ -15,28 +15,23 @@ import numpy as np
 
 from differential.features import random_features
 from differential.judging import judge
-from pmrqmc_core.running.clock import compile_seconds
 
-_MOST_SECONDS = 10
-_compiled = [0.0]
+_MOST_SECONDS = 120
+"""Of CPU time, compilation included. A case that takes more counts as a crash."""
 
 
 def run_case(fixed, seed):
     features = random_features(np.random.default_rng([seed, 2]), **fixed)
-    signal.signal(signal.SIGALRM, _give_up)
-    signal.alarm(_MOST_SECONDS)
+    signal.signal(signal.SIGPROF, _give_up)
+    signal.setitimer(signal.ITIMER_PROF, _MOST_SECONDS)
     try:
         return seed, features, judge(features, seed)
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def _give_up(*_):
-    if compile_seconds() - _compiled[0] > 1:
-        _compiled[0] = compile_seconds()
-        signal.alarm(_MOST_SECONDS)
-    else:
-        raise RuntimeError(f"the case took more than {_MOST_SECONDS} s")
+    raise RuntimeError(f"the case took more than {_MOST_SECONDS} s")
 
 
 def _literal(word):

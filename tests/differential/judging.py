@@ -31,7 +31,7 @@ _REFUSALS = re.compile(
 
 class Verdict(NamedTuple):
     outcome: str
-    """One of right, warned, refused, wrong and crashed."""
+    """One of right, warned, refused, unjudged, wrong and crashed."""
     detail: str = ""
     sigmas: float = 0.0
     error: float = np.inf
@@ -57,6 +57,8 @@ def judge(features, seed, **settings):
     exact = np.ravel(
         [quantity.exact(case, case.dense, case.thermal, b) for b in np.ravel(case.beta)]
     )
+    if not np.isfinite(exact).all():
+        return Verdict("unjudged", "the oracle overflows")
     value, stderr = np.ravel(getattr(found, "value", found)), np.ravel(found.stderr)
     scale = quantity.scale(case)
     allowed = (

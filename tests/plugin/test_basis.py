@@ -13,9 +13,8 @@ from scipy import integrate, linalg
 import pmrqmc_plugin as pmr
 from pmrqmc_core.backends.pmr.bases.basis import Basis
 from pmrqmc_core.backends.pmr.bases.stored import basis_from_tree, basis_to_tree
-from pmrqmc_core.backends.pmr.rewriting import squares
+from pmrqmc_core.backends.pmr.rewriting import choice, squares
 from pmrqmc_core.form.form import tabulate
-from pmrqmc_plugin import _preparing
 from pmrqmc_plugin._cli import _parser
 
 X, Y, Z = ([pmr.local(m, i) for i in range(3)] for m in (qt.sigmax(), qt.sigmay(), qt.sigmaz()))
@@ -87,7 +86,7 @@ def test_the_square_of_a_boson_number_is_normal_ordered():
 def test_a_checkpoint_resumes_in_its_own_basis(tmp_path, monkeypatch):
     run = RUN | {"checkpoint": tmp_path / "run.h5"}
     first = pmr.thermal_solve(TRIANGLE, 1, [M], **run)
-    monkeypatch.delattr(_preparing, "choose_basis")
+    monkeypatch.delattr(choice, "choose_basis")
     second = pmr.thermal_solve(TRIANGLE, 1, [M], **run | {"target_tol": 0.005})
     assert second.stats["basis"] == first.stats["basis"] != "given"
     assert_close(second.variance(0), variance(M.to_qobj(), TRIANGLE.to_qobj(), 1), 0.05)

@@ -9,9 +9,9 @@ from qutip.solver.heom import HEOMSolver
 
 import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, plus_hc
-from pmrqmc_core.problem.baths.continuum import Spectrum
-from pmrqmc_plugin._arguments.problem import make_model
+from pmrqmc_plugin._arguments.problem import make_problem
 from pmrqmc_plugin._arguments.settings import read_settings
+from pmrqmc_plugin._solvers.call import calling
 from pmrqmc_plugin._solvers.further_run import FurtherRun
 
 X, Y, Z = qt.sigmax(), qt.sigmay(), qt.sigmaz()
@@ -112,13 +112,12 @@ def test_a_result_copes_without_a_specific_heat(tmp_path):
 
 
 def test_a_further_run_keeps_the_baths_and_pickles():
-    H, settings = pmr.Operator(X), read_settings({"baths": (custom(lambda w: w * np.exp(-w)), Z)})
-    (environment,) = make_model(H, [], np.array(1.0), settings).problem.environments
-    further = pickle.loads(pickle.dumps(FurtherRun.of(H, {}, settings, [environment])))
-    (again,) = make_model(
-        H, [], np.array(1.0), read_settings(further.keywords)
-    ).problem.environments
-    assert np.array_equal(Spectrum(*again[1:]), Spectrum(*environment[1:]))
+    with calling(X, 1, {"baths": (custom(lambda w: w * np.exp(-w)), Z)}) as first:
+        first.convert([])
+    further = pickle.loads(pickle.dumps(FurtherRun.of(first, {}, {})))
+    with calling(X, 1, further.keywords) as second:
+        second.convert([])
+    assert np.array_equal(first.problem.baths[0][1], second.problem.baths[0][1])
 
 
 def test_a_checkpoint_is_tied_to_the_baths(tmp_path):
@@ -141,7 +140,7 @@ def test_a_shared_environment_is_read_once():
         seen = []
         environment = custom(lambda w: seen.append(len(w)) or w * np.exp(-w))
         settings = read_settings({"baths": [(environment, pmr.local(Z, i)) for i in range(qubits)]})
-        make_model(pmr.Operator(X), [], np.array(1.0), settings)
+        make_problem(pmr.Operator(X), [], np.array(1.0), settings)
         return seen
 
     assert calls(50) == calls(1)
@@ -150,7 +149,7 @@ def test_a_shared_environment_is_read_once():
 @pytest.mark.quick
 def test_a_function_that_diverges_ends_at_its_largest_frequency():
     settings = read_settings({"baths": (custom(lambda w: w, wMax=3), Z)})
-    (found,) = make_model(pmr.Operator(X), [], np.array(1.0), settings).problem.environments
+    ((_, found),) = make_problem(pmr.Operator(X), [], np.array(1.0), settings)[0].baths
     assert found.strengths @ (1 / found.frequencies) == pytest.approx(3 / np.pi, 1e-7)
 
 

@@ -10,9 +10,10 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from joint_oracle import DENSE, X, Z, check, correlations, stiffness, structure, turned_chain
 from models import Dense, Lazy, plus_hc
+from pmrqmc_core.backends.pmr import backend
 from pmrqmc_core.backends.pmr.planning import twisting, waves
+from pmrqmc_core.running import session
 from pmrqmc_core.running.runner import Runner
-from pmrqmc_plugin import _sampling
 
 RUN = {"seeds": 1, "chains": 4}
 
@@ -34,15 +35,15 @@ CALLS = {
 
 
 @pytest.fixture
-def prepared(monkeypatch):
-    """The `Prepared` of each call."""
-    seen, prepare = [], _sampling.prepare
+def rewritings(monkeypatch):
+    """The `Rewriting` of each call."""
+    seen, prepare = [], backend.best_rewriting
 
     def noting(*arguments, **keywords):
         seen.append(prepare(*arguments, **keywords))
         return seen[-1]
 
-    monkeypatch.setattr(_sampling, "prepare", noting)
+    monkeypatch.setattr(backend, "best_rewriting", noting)
     return seen
 
 
@@ -75,26 +76,26 @@ def test_a_checkpoint_knows_its_quantity(tmp_path):
         pmr.structure_factor(N, range(3), [2], H, 1, checkpoint=path)
 
 
-def test_operands_turn_with_the_basis(prepared):
+def test_operands_turn_with_the_basis(rewritings):
     (lazy, ops), (dense, matrices) = turned_chain(Lazy()), turned_chain(DENSE[turned_chain])
     value = pmr.structure_factor(
         ops["lower"], range(3), [0, 2], lazy, 1, [0, 0.4], target_tol=0.015, **RUN
     )
     check(value, structure(matrices["lower"], range(3), [0, 2], dense, 1, [0, 0.4]), 0.015)
-    assert prepared[0].rewriting.basis
+    assert rewritings[0].basis
 
 
-def test_operands_that_would_need_sources_are_made_diagonal(prepared):
+def test_operands_that_would_need_sources_are_made_diagonal(rewritings):
     def model(s):
         x, z = ([s.s(i, m) for i in range(4)] for m in (X, Z))
         return x, x, -sum(z[i] * z[i + 1] for i in range(3)) - sum(x)
 
     value = pmr.thermal_correlation_matrix(*model(Lazy()), 2, [0, 0.5], target_tol=0.006, **RUN)
     check(value, correlations(*model(Dense(spins=[2] * 4)), 2, [0, 0.5]), 0.006)
-    assert not prepared[0].rewriting.plan.tails
+    assert not rewritings[0].plan.tails
 
 
-def test_a_change_of_basis_keeps_the_position_diagonal(prepared):
+def test_a_change_of_basis_keeps_the_position_diagonal(rewritings):
     def model(s):
         own, _, n, position = ring(s)
         x, z = s.s(3, X), s.s(3, Z)
@@ -102,7 +103,7 @@ def test_a_change_of_basis_keeps_the_position_diagonal(prepared):
 
     value = pmr.thermal_stiffness(*model(Lazy()), 1.5, target_tol=0.015, **RUN)
     check(value, stiffness(*model(Dense(spins=[2] * 4)), 1.5), 0.015)
-    assert (3,) in prepared[0].rewriting.basis.unitaries
+    assert (3,) in rewritings[0].basis.unitaries
 
 
 def test_snapshots_refuse_a_sign_problem_that_only_turning_them_would_cure():
@@ -196,7 +197,7 @@ DRUDE = qt.DrudeLorentzEnvironment(T=1, lam=0.5, gamma=1)
     ],
 )
 def test_bad_input_is_refused_before_sampling(error, words, call, monkeypatch):
-    monkeypatch.setattr(_sampling, "Runner", None)
+    monkeypatch.setattr(session, "Runner", None)
     with pytest.raises(error, match=words):
         call()
 

@@ -35,40 +35,62 @@ def test_imports_run_one_way(package, needed, forbidden):
     assert [(file, name) for file, name in found if name in forbidden] == []
 
 
-ORDER = """limits deadline compiled pmr shifts sectors bosons sign rewriting modes planning
-    sampling walk worldline statistics storage chains"""
-WORLDLINE_ORDER = "state model assembly component * registry mix sweep winding worldline_sampler"
-"""The star stands for the estimators and the moves' folders, of which none imports another."""
+PMR, PLUGIN = CORE / "backends" / "pmr", ROOT / "pmrqmc_plugin"
+ORDERS = {
+    CORE: """limits deadline collector compiled form problem statistics storage running tempering
+        backends quantities driver""",
+    CORE / "backends": "protocol * registry",
+    PMR: "analysis bases modes planning sampling walk worldline sampler_choice rewriting backend",
+    PMR / "worldline": """state memory model assembly component measuring moves registry mix sharing
+        remembering sweep winding lingering pooling worldline_sampler glued_sampler""",
+    PMR / "worldline" / "moves": "*",
+    PLUGIN: "_values _messages _arguments _results _solvers _inspect __init__ _cli __main__",
+}
+"""A child of a folder imports only earlier ones. Those under a star do not import each other."""
+
+
+def module_of(path):
+    root = next(x.parent for x in (CORE, ADAPTERS, PLUGIN) if path.is_relative_to(x))
+    return path.relative_to(root).with_suffix("").parts
 
 
 def links(folder):
-    """Yield (importer, imported) for the children of a folder of the core."""
-    prefix = ".".join(folder.relative_to(CORE.parent).parts) + "."
+    """Yield (file, imported name) for each import statement in a folder."""
     for path in folder.rglob("*.py"):
-        own = path.relative_to(folder).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), "the compile cache follows absolute imports"
-                module = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for name in (module + alias.name for alias in node.names):
-                    if name.startswith(prefix):
-                        yield own, name.removeprefix(prefix).split(".")[0]
+            if isinstance(node, ast.Import):
+                yield from ((path, tuple(alias.name.split("."))) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                base = module_of(path)[: -node.level] if node.level else ()
+                base += tuple(node.module.split(".")) if node.module else ()
+                yield from ((path, (*base, alias.name)) for alias in node.names)
 
 
-@pytest.mark.parametrize(
-    ("folder", "order"),
-    [(CORE, ORDER), (CORE / "worldline", WORLDLINE_ORDER)],
-    ids=["core", "worldline"],
-)
-def test_a_folder_imports_only_earlier_ones(folder, order):
-    names = order.split()
+@pytest.mark.parametrize("folder", ORDERS, ids=lambda folder: folder.name)
+def test_a_folder_imports_only_earlier_ones(folder):
+    names, prefix = ORDERS[folder].split(), module_of(folder / "x")[:-1]
+    depth = len(prefix)
 
     def rank(name):
         return names.index(name if name in names else "*")
 
-    found = {(own, other) for own, other in links(folder) if own != other}
-    assert len(found) > len(names)
-    assert [(own, other) for own, other in found if rank(other) >= rank(own)] == []
+    inside = [(module_of(path), name) for path, name in links(folder) if name[:depth] == prefix]
+    found = {(own[depth], name[depth]) for own, name in inside if len(name) > depth}
+    assert found
+    assert [(a, b) for a, b in found if a != b and rank(b) >= rank(a)] == []
+
+
+def test_only_the_registry_imports_a_back_end():
+    """The exception is the public view of the PMR form and its sign."""
+    shared = {"protocol", "registry"}
+    importers = {
+        path.name
+        for package in (CORE, ADAPTERS, PLUGIN)
+        for path, name in links(package)
+        if name[1:2] == ("backends",) and name[2] not in shared
+        if not path.is_relative_to(CORE / "backends" / name[2])
+    }
+    assert importers == {"registry.py", "_inspect.py"}
 
 
 def test_the_plugin_loads_neither_openfermion_nor_an_extra():

@@ -1,1 +1,1 @@
-"""From a sum of products to the PMR form."""
+"""The PMR form of an operator, and the conservation laws that it shows."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.form.compare import vanishes
 from pmrqmc_core.form.form import RESIDUE, Block, Form, Ladder, Permutation, Shifts, Term
-from pmrqmc_core.form.terms import BOSON, Band, Product, Terms, string_sites
+from pmrqmc_core.form.terms import BOSON, Band, Product, Terms, jordan_wigner, string_sites
 from pmrqmc_core.limits import MAX_PERMUTATIONS
 
 _MAX_TABLE = 4096
@@ -44,9 +44,9 @@ _EXPANDING = "expanding the operators into permutations"
 def to_form(terms: Terms) -> Form:
     """Return the PMR form, having merged all terms of one permutation before any modulus."""
     merger = _Merger(terms.dims)
-    merger.check_size(terms.products)
+    merger.check_size(products := jordan_wigner(terms))
     groups: defaultdict[Shifts, list[_Monomial]] = defaultdict(list)
-    for product in terms.products:
+    for product in products:
         merger.expand(product, groups)
     constant, diagonal = merger.diagonal(groups.pop((), []))
     merged = (merger.permutation(shifts, groups.pop(shifts)) for shifts in sorted(groups))

@@ -38,6 +38,29 @@ class Terms(NamedTuple):
 
     dims: tuple[int, ...]
     products: list[Product]
+    fermions: int = 0
+    """So many of the first sites are fermion modes. A factor that shifts one of them anticommutes
+    with any other such factor, and a product is written with its lowest site on the left."""
+
+
+def jordan_wigner(terms: Terms) -> list[Product]:
+    """Return the products with commuting factors, by cᵢ = Z₀ ⋯ Zᵢ₋₁ σᵢ⁻."""
+    times_z: dict[int, tuple[Band, ...]] = {}
+
+    def commuting(product: Product) -> Product:
+        factors, string = [], product.string
+        for site, bands in reversed(product.factors):
+            if string >> site & 1:
+                string ^= 1 << site
+                if id(bands) not in times_z:
+                    times_z[id(bands)] = tuple(Band(k, (x, 0 - y)) for k, (x, y) in bands)
+                bands = times_z[id(bands)]
+            if site < terms.fermions and bands[0].shift:
+                string ^= (1 << site) - 1
+            factors.append((site, bands))
+        return Product(product.coefficient, tuple(reversed(factors)), string)
+
+    return list(map(commuting, terms.products)) if terms.fermions else terms.products
 
 
 def ladder_amplitudes(raised: int, lowered: int, levels: int) -> NDArray[np.float64]:

@@ -6,19 +6,22 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmrqmc_core.backends.pmr.planning.problem import Problem
-from pmrqmc_core.form.form import Form, Term
-from pmrqmc_core.problem.measurements import Correlations, Joint
+from pmrqmc_core.form.form import Term
+from pmrqmc_core.problem import measurements
+from pmrqmc_core.problem.problem import Operand, Question
 
+_RESPONSE, _REGION = "response or taulist", "quantity or region"
+_NUMBERS = "quantity, taulist, period or wavevectors"
 _BITS = 36
 """Of each number's mantissa, so that a difference in the last bits of rounding goes unnoticed."""
 
 
-def fingerprints(problem: Problem) -> dict[str, str]:
-    """Return one digest for each part of the problem, under the name that a user knows it by.
+def fingerprints(question: Question) -> dict[str, str]:
+    """Return one digest for each part of the question, under the name that a user knows it by.
 
-    An empty one matches a file that lacks the name.
+    An empty one matches a file that lacks the name. Released checkpoints fix names and digests.
     """
+    problem, measurement, operators, _ = question
     tables: dict[int, str] = {}
 
     def terms(given: Iterable[Term]) -> list[object]:
@@ -31,33 +34,47 @@ def fingerprints(problem: Problem) -> dict[str, str]:
             rows.append(_integers(term.ladders))
         return rows
 
-    def form(given: Form) -> str:
+    def form(operand: Operand) -> str:
+        given = operand.form
         parts = [(_integers(p.shifts), hex(p.string), terms(p.terms)) for p in given.permutations]
         return _digest([_numbers(given.constant), terms(given.diagonal), parts])
 
     # Modes come from a quadrature, whose last digits differ more between machines.
     baths = [
-        (form(coupling), _numbers(np.log([frequencies, strengths]).astype(np.float32)))
-        for coupling, frequencies, strengths in problem.environments
+        (form(coupling), _numbers(np.log(spectrum).astype(np.float32)))
+        for coupling, spectrum in problem.baths
     ]
-    response = problem.response
-    observables = [form(o) if isinstance(o, Form) else "H^2" for o in problem.observables]
+    observables = [form(x) if isinstance(x, Operand) else "H^2" for x in operators]
     return {
         "Hamiltonian": form(problem.hamiltonian),
         "set of observables": _digest(observables),
-        "Hilbert space or cutoff": _digest(_integers(problem.hamiltonian.dims)),
+        "Hilbert space or cutoff": _digest(_integers(problem.dims)),
         "sector": _digest([(form(charge), _numbers(value)) for charge, value in problem.sector]),
         "set of baths": _digest(baths) if baths else "",
-        "response or taulist": _digest(response and (response.kind, _numbers(response.taus))),
-        "quantity, taulist, period or wavevectors": _joint(problem.joint),
-    }
+        _RESPONSE: _digest(None),
+        _NUMBERS: "",
+        _REGION: "",
+    } | _asked(measurement)
 
 
-def _joint(joint: Joint | None) -> str:
-    if isinstance(joint, Correlations):
-        waves = [(x.shape, _numbers(x)) for x in joint.waves or ()]
-        return _digest([_numbers(joint.taus), joint.rows, joint.columns, waves])
-    return _digest([type(joint).__name__, _numbers(joint)]) if joint else ""
+def _asked(measurement: measurements.Measurement) -> dict[str, str]:
+    match measurement:
+        case measurements.Response(kind, taus):
+            return {_RESPONSE: _digest((kind, _numbers(taus)))}
+        case measurements.Correlations(taus, rows, columns, waves):
+            vectors = [(x.shape, _numbers(x)) for x in waves or ()]
+            return {_NUMBERS: _digest([_numbers(taus), rows, columns, vectors])}
+        case measurements.Twist(period):
+            return {_NUMBERS: _digest(["Twist", _numbers([period, 1])])}
+        case measurements.Snapshots(size):
+            return {_NUMBERS: _digest(["Snapshots", _numbers(size)])}
+        case measurements.ReducedState(region):
+            return {_REGION: f"reduced state of {list(region)}"}
+        case measurements.Purity(region):
+            return {_REGION: f"Rényi entropy of {list(region)}"}
+        case measurements.Potential():
+            return {_REGION: "free energy"}
+    return {}
 
 
 def _integers(values: Iterable[int] | Iterable[Iterable[int]]) -> list[object]:

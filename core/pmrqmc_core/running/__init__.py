@@ -1,1 +1,1 @@
-"""Run independent chains to a goal, on threads or an executor, with checkpoints."""
+"""Run lists of jobs to a goal, on threads or an executor, with checkpoints."""

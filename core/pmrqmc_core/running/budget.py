@@ -1,4 +1,4 @@
-"""How much work and memory the chains of one temperature get.
+"""How much work and memory the chains of one job get.
 
 Work is counted, in about nanoseconds, and never timed.
 """
@@ -13,27 +13,27 @@ SECOND = 10**9
 STEP_WORK = SECOND // 10
 """The usual work of a step: less answers an interrupt sooner, and spends more on setting up."""
 _MOST_STEP_WORK = SECOND // 4
-"""A step ends after the sweep that passes this, however many were ordered: the same trade."""
+"""A step ends after the sweep that passes this, however many were ordered."""
 _FIRST_WORK = SECOND // 32
-"""Per chain, in the shortest step and before an analysis: a quick answer, against overhead."""
+"""Per chain, in the shortest step and before an analysis. With less, overhead would dominate."""
 _STEP_SWEEPS = 16
-"""Slow sweeps that share one set-up, up to that: less overhead, against slower interrupts."""
+"""Slow sweeps that share one set-up, as far as a step has room for them."""
 
 _UNIT_SITES, _UNIT_CHAINS = 10, 4
-"""A model up to this size gets a second by default: quick answers, against small error bars."""
+"""A model up to this size, on so many chains, gets a second by default."""
 _MOST_USUAL_SECONDS, _MOST_SECONDS = 10, 120
-"""Of a default call on a large model, healthy or not: the wait, against trustworthy errors."""
+"""The longest default call on a large model, if its run is healthy and if it is not."""
 _PATIENCE = 8
-"""Limits spent on errors that cannot be trusted: slow models solved, against a late refusal."""
+"""Multiples of that limit spent on errors that cannot be trusted. Fewer give up on slow models."""
 _ANALYSIS_WORK = 60
 """Counted for analysing one value in one bin: more makes analyses rarer, and stops later."""
 
 WARMUP_BINS = 16
 """Per chain in a stage of warm-up: more test agreement more finely, but are more correlated."""
 _MOST_BINS, _USUAL_BINS, _FEWEST_BINS = 8192, 1024, 256
-"""Of all chains together: better known error bars, against memory and the cost of an analysis."""
+"""Of all chains together. Fewer give noisy error bars, and more make each analysis slow."""
 _SMALL_BYTES = 16 << 20
-"""The memory up to which there are more bins than usual: the same trade, in bytes."""
+"""A run keeps more bins than usual as long as they fit in this."""
 
 
 class Budget(NamedTuple):

@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.bases.basis import Basis
-from pmrqmc_core.backends.pmr.bases.stored import basis_from_tree, basis_to_tree
-from pmrqmc_core.backends.pmr.sampling.state import state_from_tree, state_to_tree
-from pmrqmc_core.backends.pmr.worldline.lingering import Trail
 from pmrqmc_core.running.bins import Bins
-from pmrqmc_core.running.ensemble import Chain, Ensemble, Stage
+from pmrqmc_core.running.ensemble import BinnedChain, Ensemble, Stage
+from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.signals import DeferredSignals
 from pmrqmc_core.statistics.series import Series
-from pmrqmc_core.storage.archive import Tree, read_archive, remove_leftovers, write_archive
+from pmrqmc_core.storage.archive import (
+    Tree,
+    in_order,
+    read_archive,
+    remove_leftovers,
+    write_archive,
+)
 
 _KIND = "checkpoint"
 _SHORTEST_GAP, _LONGEST_GAP = 0.25, 60.0
@@ -31,13 +34,15 @@ class Checkpoint:
 
     def __init__(self, path: Path, identity: dict[str, Any]) -> None:
         self.path, self.identity = path, identity
-        self.resumed: list[Ensemble] | None = None
-        self.basis = Basis()
-        """The one that the configurations are in."""
+        self.resumed = path.exists()
+        self.kept: Tree = {}
+        """Arrays that the back end needs to build the same samplers again."""
+        self._jobs: Tree = {}
+        self._samplers: Sequence[Sampler[Any]] = ()
         self._caveat = ""
         self._saved: Sequence[Ensemble] = ()
         self._started = self._due = time.monotonic()
-        if path.exists():
+        if self.resumed:
             self._resume()
 
     def mismatch(self, name: str) -> ValueError:
@@ -55,32 +60,36 @@ class Checkpoint:
         for name, value in self.identity.items():
             if value is not None and stored.get(name, "") != value:
                 raise self.mismatch(name)
-        if "basis" in tree:
-            self.basis = basis_from_tree(tree["basis"])
         self.identity, self._caveat = stored, tree["caveat"]
         if self._caveat:
             warnings.warn(f"checkpoint {self.path} {self._caveat}", RuntimeWarning, stacklevel=2)
-        self._saved = self.resumed = [_ensemble(part) for part in in_order(tree["temperatures"])]
+        self.kept, self._jobs = tree["kept"], tree["jobs"]
+
+    def restore(self, samplers: Sequence[Sampler[Any]]) -> list[Ensemble]:
+        self._saved = ensembles = list(map(_ensemble, samplers, in_order(self._jobs)))
+        self._jobs = {}
+        return ensembles
 
     def save(self, ensembles: Sequence[Ensemble]) -> None:
         if list(map(id, ensembles)) == list(map(id, self._saved)):
             return
         before = time.monotonic()
-        temperatures = {str(k): _tree(ensemble) for k, ensemble in enumerate(ensembles)}
-        tree = {"identity": json.dumps(self.identity), "temperatures": temperatures}
-        basis = {"basis": basis_to_tree(self.basis)} if self.basis else {}
-        write_archive(self.path, _KIND, tree | basis | {"caveat": self._caveat})
+        jobs = {str(k): x for k, x in enumerate(map(_tree, self._samplers, ensembles))}
+        tree = {"identity": json.dumps(self.identity), "jobs": jobs, "kept": self.kept}
+        write_archive(self.path, _KIND, tree | {"caveat": self._caveat})
         self._saved, now = ensembles, time.monotonic()
         gap = min(max((now - self._started) / 8, _SHORTEST_GAP), _LONGEST_GAP)
         self._due = now + max(gap, _GAP_OVER_WRITING * (now - before))
 
     @contextlib.contextmanager
-    def guarding(self, current: Callable[[], Sequence[Ensemble]]) -> Iterator[Callable[[], None]]:
+    def guarding(
+        self, samplers: Sequence[Sampler[Any]], current: Callable[[], Sequence[Ensemble]]
+    ) -> Iterator[Callable[[], None]]:
         """Save now and on leaving, however that happens. Yield a function to call often.
 
         Ctrl-C and SIGTERM wait for that function, which saves and then lets them take effect.
         """
-        signals = DeferredSignals()
+        signals, self._samplers = DeferredSignals(), samplers
 
         def watch() -> None:
             if signals.pending or time.monotonic() >= self._due:
@@ -116,18 +125,10 @@ class Checkpoint:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def in_order(numbered: Tree) -> list[Any]:
-    return [numbered[str(k)] for k in range(len(numbered))]
-
-
-def series_from(tree: Tree) -> Series:
-    return Series(tree["rows"], tree["lengths"], int(tree["size"]))
-
-
-def _tree(ensemble: Ensemble) -> Tree:
+def _tree(sampler: Sampler[Any], ensemble: Ensemble) -> Tree:
     chains = {
         str(k): {
-            "state": state_to_tree(state),
+            "state": sampler.save(state),
             "rows": bins.rows(),
             "partial": bins.partial,
             "counts": np.array([bins.size, bins.filled, work], np.int64),
@@ -140,20 +141,17 @@ def _tree(ensemble: Ensemble) -> Tree:
         "warmup": np.array([ensemble.warmup_sweeps, ensemble.warmup_work], np.int64),
         "sweep_variance": ensemble.sweep_variance,
         "spare": {} if ensemble.spare is None else ensemble.spare._asdict(),
-        "trail": ensemble.trail._asdict(),
     }
 
 
-def _ensemble(tree: Tree) -> Ensemble:
+def _ensemble(sampler: Sampler[Any], tree: Tree) -> Ensemble:
     chains = []
     for chain in in_order(tree["chains"]):
         size, filled, work = chain["counts"].tolist()
         bins = Bins(size, (chain["rows"],), chain["partial"], filled)
-        chains.append(Chain(state_from_tree(chain["state"]), bins, work))
+        chains.append(BinnedChain(sampler.restore(chain["state"]), bins, work))
     tune, sweeps, step = tree["stage"].tolist()
     swept, work = tree["warmup"].tolist()
-    spare = series_from(tree["spare"]) if tree["spare"] else None
+    spare = Series.from_tree(tree["spare"]) if tree["spare"] else None
     stage = Stage(bool(tune), sweeps, step)
-    variance, trail = float(tree["sweep_variance"]), Trail(**tree["trail"])
-    trail = trail._replace(recalled=bool(trail.recalled))
-    return Ensemble(tuple(chains), stage, spare, swept, work, variance, trail=trail)
+    return Ensemble(tuple(chains), stage, spare, swept, work, float(tree["sweep_variance"]))

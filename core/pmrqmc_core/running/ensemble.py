@@ -1,18 +1,16 @@
-"""The chains at one temperature, and the stage that they are working through.
+"""The chains of one job, and the stage that they are working through.
 
 Nothing here is changed in place, so an interrupt at any moment leaves a state fit to be saved.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
-from pmrqmc_core.backends.pmr.sampling.state import State
-from pmrqmc_core.backends.pmr.worldline.lingering import Trail
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.running.bins import Bins
+from pmrqmc_core.running.sampler import Order, Sampler
 from pmrqmc_core.statistics.series import Series
 
 _FIRST_SWEEPS = 2
@@ -26,29 +24,21 @@ class Stage(NamedTuple):
     step: int
 
 
-class Order(NamedTuple):
-    """The arguments of one call to `Sampler.advance`."""
-
-    bins: int
-    sweeps: int
-    tune: bool
-
-
 class Outcome(NamedTuple):
     """What some consecutive steps gave: for each, its means and its sweeps per bin."""
 
-    state: State
+    state: Any
     pieces: list[tuple[Reals, int]]
     work: int
 
 
-class Chain(NamedTuple):
-    state: State
+class BinnedChain(NamedTuple):
+    state: Any
     bins: Bins
     work: int = 0
     """Spent on the sweeps in ``bins``."""
 
-    def orders(self, stage: Stage) -> Iterator[Order]:
+    def orders(self, stage: Stage, most_work: float) -> Iterator[Order]:
         """Yield the steps that are left in the stage; they depend on the sweep count alone."""
         done, size = self.bins.sweeps, self.bins.size
         while done < stage.sweeps:
@@ -56,12 +46,12 @@ class Chain(NamedTuple):
                 order = Order(1, min(stage.step, size - done % size), stage.tune)
             else:
                 order = Order(min(stage.step, stage.sweeps - done) // size, size, stage.tune)
-            yield order
+            yield order._replace(most_work=most_work)
             done += order.bins * order.sweeps
 
 
 class Ensemble(NamedTuple):
-    chains: tuple[Chain, ...]
+    chains: tuple[BinnedChain, ...]
     stage: Stage
     spare: Series | None = None
     """The last whole stage of warm-up, for a run that ends before it has anything better."""
@@ -72,21 +62,19 @@ class Ensemble(NamedTuple):
     """Of the energy in single sweeps, noted before the bins were first merged."""
     hurried: bool = False
     """This call's clock cut the warm-up short."""
-    trail: Trail = Trail.of([])
 
     @classmethod
-    def start(cls, sampler: Sampler, seeds: Sequence[np.random.SeedSequence]) -> "Ensemble":
-        bins = Bins.empty(1, sampler.layout.columns)
-        chains = tuple(Chain(sampler.start(seed, k), bins) for k, seed in enumerate(seeds))
-        trail = Trail.of([len(chain.state.configuration["ops"]) for chain in chains])
-        return cls(chains, Stage(True, _FIRST_SWEEPS, _FIRST_SWEEPS), trail=trail)
+    def start(cls, sampler: Sampler[Any], seeds: Sequence[np.random.SeedSequence]) -> "Ensemble":
+        bins = Bins.empty(1, sampler.columns)
+        chains = tuple(BinnedChain(sampler.start(seed, k), bins) for k, seed in enumerate(seeds))
+        return cls(chains, Stage(True, _FIRST_SWEEPS, _FIRST_SWEEPS))
 
     @property
     def work(self) -> int:
         return self.warmup_work + sum(chain.work for chain in self.chains)
 
     @property
-    def states(self) -> list[State]:
+    def states(self) -> list[Any]:
         return [chain.state for chain in self.chains]
 
     @property
@@ -103,7 +91,7 @@ class Ensemble(NamedTuple):
         bins = self.chains[k].bins
         for means, sweeps in outcome.pieces:
             bins = bins.added(means, sweeps)
-        chain = Chain(outcome.state, bins, self.chains[k].work + outcome.work)
+        chain = BinnedChain(outcome.state, bins, self.chains[k].work + outcome.work)
         return self._replace(chains=(*self.chains[:k], chain, *self.chains[k + 1 :]))
 
     def series(self, columns: int | None = None) -> Series:

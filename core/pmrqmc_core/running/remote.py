@@ -18,11 +18,11 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, cast
 
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.running.clock import Clock, compile_seconds
 from pmrqmc_core.running.cpus import available_cpus
 from pmrqmc_core.running.ensemble import Outcome
+from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.threads import Task, perform
 
 _KEPT_MODELS = 4
@@ -31,7 +31,7 @@ _RECOUNT_SECONDS = 5.0
 _RESUME = "If the run has a checkpoint, the same call resumes it."
 _LOST = f"the Dask client is closed, or has lost its scheduler. Connect a new one. {_RESUME}"
 _Reply = tuple[Outcome, float] | None
-_models: OrderedDict[str, Sequence[Sampler]] = OrderedDict()
+_models: OrderedDict[str, Sequence[Sampler[Any]]] = OrderedDict()
 _models_lock = threading.Lock()
 _published: dict[str, bytes] = {}
 """For workers in the caller's process: they share its client, which a fetch would disturb."""
@@ -107,7 +107,7 @@ def pmrqmc_steps(message: bytes, model: bytes | str | None) -> _Reply:
         while len(_models) > _KEPT_MODELS:
             _models.popitem(last=False)
     before = compile_seconds()
-    outcome = perform(samplers[task.temperature], task)
+    outcome = perform(samplers[task.job], task)
     assert outcome is not None
     return outcome, compile_seconds() - before
 
@@ -115,7 +115,7 @@ def pmrqmc_steps(message: bytes, model: bytes | str | None) -> _Reply:
 class Remote:
     batch = 10
 
-    def __init__(self, samplers: Sequence[Sampler], executor: Executor, clock: Clock) -> None:
+    def __init__(self, samplers: Sequence[Sampler[Any]], executor: Executor, clock: Clock) -> None:
         self._executor, self._clock = executor, clock
         self._model = pickle.dumps(list(samplers), pickle.HIGHEST_PROTOCOL)
         self._digest = hashlib.sha256(self._model).hexdigest()

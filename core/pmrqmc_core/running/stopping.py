@@ -6,25 +6,24 @@ from typing import NamedTuple
 
 from pmrqmc_core.running.budget import SECOND, Budget
 from pmrqmc_core.running.ensemble import Ensemble
-from pmrqmc_core.statistics.report import TO_STOP, TO_TRUST, Doubt, Report
+from pmrqmc_core.statistics.doubts import TO_STOP, TO_TRUST
+from pmrqmc_core.statistics.report import Report
 
 TOLERANCE_MET, BUDGET_SPENT = "target tolerance reached", "default work done"
 TIMED_OUT, GAVE_UP = "timeout", "gave up"
 
 _NEARLY, _NEARLY_LEAST = 0.9, 0.8
-"""The share of a budget, or of the least sampling, that will do: lost work, against tiny stages."""
+"""These shares of a budget and of the least sampling will do. With 1, tiny stages would follow."""
 _OVERSHOOT = 1.15
-"""Times the sampling that should just meet a tolerance: work, against stopping on a lucky error."""
+"""Times the sampling that should just meet a tolerance. With 1, runs would stop on low errors."""
 _LEAST_GROWTH, _DOUBTFUL_GROWTH = 1.2, 2
-"""Of the sampling between analyses, without and with doubts: fewer of them, against overshoot."""
+"""Of the sampling between analyses, without and with doubts. Less would analyse too often."""
 _HOPELESS = 86400 * SECOND
-"""Per chain, the forecast past which a run gives up: long runs allowed, against endless ones."""
-_SCARCE = {Doubt.CONSTANT, Doubt.RARE, Doubt.UNVISITED}
-"""Doubts that more work may never lift, as the value may really be constant or 0."""
+"""A run gives up if each chain would need more work than this."""
 _SCARCE_LIMITS = 2
-"""Limits spent on those doubts alone: rare events found, against waiting for none."""
+"""Multiples of the limit that are spent in waiting for rare events, which may never come."""
 _BINS_PER_INDEPENDENT, _INDEPENDENT_PER_EVENT = 10, 4
-"""These ease the standard for runs with few bins: one that they can meet, against a strict one."""
+"""These ease the standard for runs that may keep few bins, and so could never meet it."""
 _LARGEST_EXCESS = 1e100
 """Keeps the square of an error over its tolerance finite."""
 
@@ -32,6 +31,8 @@ _LARGEST_EXCESS = 1e100
 class Goal(NamedTuple):
     tolerance: tuple[float, float] | None
     timeout: float | None
+    brief: bool = False
+    """The run ends with its first stage after the warm-up, whatever the errors."""
 
 
 class Stop(NamedTuple):
@@ -55,11 +56,11 @@ class StoppingRules:
         self._standard = TO_STOP._replace(
             independent=min(TO_STOP.independent, max(few, TO_TRUST.independent)),
             events=min(TO_STOP.events, max(few / _INDEPENDENT_PER_EVENT, TO_TRUST.events)),
-            heeds_recall=False,
+            heeds_lasting=False,
         )
 
     def judge(self, ensemble: Ensemble) -> Stop | float:
-        tolerance, timeout = self._goal
+        tolerance, timeout, _ = self._goal
         if timeout is not None and (tolerance is None or ensemble.hurried):
             return math.inf
         if tolerance is None:
@@ -85,7 +86,7 @@ class StoppingRules:
         excess = min(float(report.excess(*tolerance).max()), _LARGEST_EXCESS)
         patient = work < _NEARLY * budget.patience
         doubts = set(report.doubts(self._standard if patient else TO_TRUST))
-        waited_out = doubts <= _SCARCE and work >= _SCARCE_LIMITS * budget.limit
+        waited_out = all(each.scarce for each in doubts) and work >= _SCARCE_LIMITS * budget.limit
         if excess <= 1 and (not doubts or waited_out):
             return Stop(GAVE_UP if report.doubts() else TOLERANCE_MET, report)
         wanted = _forecast(ensemble, excess, bool(doubts))

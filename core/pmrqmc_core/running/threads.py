@@ -5,26 +5,23 @@ import queue
 import threading
 import time
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
-from pmrqmc_core.backends.pmr.sampling.state import State
 from pmrqmc_core.compiled.jit import Longs
 from pmrqmc_core.deadline import check_deadline
-from pmrqmc_core.running.ensemble import Order, Outcome
+from pmrqmc_core.running.ensemble import Outcome
+from pmrqmc_core.running.sampler import Order, Sampler
 
 
 class Task(NamedTuple):
     """Consecutive steps of one chain."""
 
-    temperature: int
+    job: int
     chain: int
-    state: State
+    state: Any
     orders: list[Order]
-    most_work: float
-    """Of one step."""
 
 
 class Workers(Protocol):
@@ -45,12 +42,10 @@ class Workers(Protocol):
         """Abandon all unfinished tasks."""
 
 
-def perform(sampler: Sampler, task: Task, stop: Longs | None = None) -> Outcome | None:
+def perform(sampler: Sampler[Any], task: Task, stop: Longs | None = None) -> Outcome | None:
     state, pieces, work = task.state, [], 0
     for order in task.orders:
-        step = sampler.advance(
-            state, order.bins, order.sweeps, tune=order.tune, stop=stop, most_work=task.most_work
-        )
+        step = sampler.advance(state, order, stop)
         if step is None:
             return None
         if len(step.bins):
@@ -68,7 +63,7 @@ class Threads:
 
     batch = 1
 
-    def __init__(self, samplers: Sequence[Sampler], count: int) -> None:
+    def __init__(self, samplers: Sequence[Sampler[Any]], count: int) -> None:
         self._samplers, self._count, self._busy = samplers, count, 0
         self._stop = np.zeros(1, np.int64)
         self._tasks: queue.SimpleQueue[Task | None] = queue.SimpleQueue()
@@ -111,7 +106,7 @@ class Threads:
     def _work(self) -> None:
         while (task := self._tasks.get()) is not None and not self._stop[0]:
             try:
-                if outcome := perform(self._samplers[task.temperature], task, self._stop):
+                if outcome := perform(self._samplers[task.job], task, self._stop):
                     self._done.put((task, outcome))
             except BaseException as error:
                 self._done.put(error)

@@ -8,21 +8,19 @@ from pmrqmc_core.statistics.series import Series
 from pmrqmc_core.statistics.warmup import has_settled
 
 _LEAST_WORK, _LEAST_SWEEPS = SECOND // 50, 250
-"""Per chain, before agreement is believed: better tuning, against the time of an easy call."""
+"""Per chain, before agreement is believed. With less, the moves would be badly tuned."""
 _BUDGET_OVER_WARMUP = 8
 """Chains that do not settle get one part in so many of the budget; the rest is left to measure."""
-_LADDER_ALLOWANCE = 3
-"""So many times more with a ladder, whose rungs must be placed and filled as well."""
 _LEAST_TIME = 0.01
 """The share of a timeout that is spent on tuning anyway, as a long run repays a little more."""
 _MOST_TIME, _MOST_TIME_IF_SLOW = 0.15, 0.25
-"""The share that ends a warm-up, with and without the least sweeps: settling, against measuring."""
+"""The share of a timeout that ends a warm-up, with and without the least sweeps."""
 _LATEST, _NOTICEABLE = 0.55, 0.08
 """The share by which a warm-up should be over, and that from which its pace can foretell that."""
 _TINY_SHARE, _RATE_SWEEPS = 1 / 16, 8
 """A stage under this share of the least work, and of so many sweeps, may be outgrown faster."""
 _GROWTH, _TINY_GROWTH = 2, 4
-"""Each stage over the last: fewer stages, against a warm-up that runs on past its need."""
+"""Each stage over the last. With more, a warm-up would run on far past its need."""
 
 
 class Progress(NamedTuple):
@@ -31,9 +29,9 @@ class Progress(NamedTuple):
     work: int
     """For all chains."""
     time_used: float
-    has_ladder: bool
-    ladder_ready: bool
-    """There is no ladder to wait for."""
+    patience: float
+    ready: bool
+    """These two are the sampler's, from its `Review`."""
 
 
 def is_warm(series: Series, so_far: Progress, chains: int, goal: Goal, budget: Budget) -> bool:
@@ -43,11 +41,11 @@ def is_warm(series: Series, so_far: Progress, chains: int, goal: Goal, budget: B
     """
     by_clock = goal.tolerance is None and goal.timeout is not None
     had_least = so_far.sweeps >= _LEAST_SWEEPS and so_far.work >= _LEAST_WORK * chains
-    had_least = had_least and so_far.ladder_ready
+    had_least = had_least and so_far.ready
     if by_clock:
         return had_least and so_far.time_used >= _LEAST_TIME and has_settled(series)
     most = (budget.limit if goal.tolerance is None else budget.patience) / _BUDGET_OVER_WARMUP
-    most *= _LADDER_ALLOWANCE if so_far.has_ladder else 1
+    most *= so_far.patience
     return (had_least and has_settled(series)) or so_far.work >= most
 
 
@@ -58,11 +56,11 @@ def must_hurry(so_far: Progress, next_work: float) -> bool:
         and so_far.time_used * (1 + next_work / so_far.work) > _LATEST
     ):
         return True
-    slow = so_far.sweeps < _LEAST_SWEEPS or not so_far.ladder_ready
+    slow = so_far.sweeps < _LEAST_SWEEPS or not so_far.ready
     return so_far.time_used > (_MOST_TIME_IF_SLOW if slow else _MOST_TIME)
 
 
 def next_warmup_sweeps(last: int, rate: float, so_far: Progress) -> int:
     """Return the sweeps of the stage after one of ``last``. ``rate`` is a sweep's work."""
     tiny = last * rate < _TINY_SHARE * _LEAST_WORK and last >= _RATE_SWEEPS
-    return last * (_TINY_GROWTH if tiny and not so_far.has_ladder else _GROWTH)
+    return last * (_TINY_GROWTH if tiny and so_far.patience == 1 else _GROWTH)

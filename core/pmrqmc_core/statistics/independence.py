@@ -4,18 +4,18 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Complexes, Reals
 from pmrqmc_core.statistics.blocking import variance_of_mean
-from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, KINKS, PER_VALUE
+from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, MONITOR, PER_VALUE
 from pmrqmc_core.statistics.series import Series
 
 _MOST_SLOWNESS, _MOST_OF_ONE = 1.6, 4.0
 """Twice the autocorrelation time, in snapshots, of what is watched and of the worst operand. Less
 would take noise for correlation. Every second snapshot then has about 1.1, where 1 is ideal."""
 _PATTERNS = 3
-"""The collective modes that are watched: slow ones found, against false alarms."""
+"""The collective modes that are watched. With more, some would look slow by chance."""
 _ITERATIONS = 4
-"""Of the search for them: modes that hardly stand out, against time."""
+"""Of the power method that finds them. A slow mode stands out, so few are needed."""
 _ROUNDING = 1e-11
-"""A spread under this share of a value is none: rounding, against tiny changes."""
+"""A spread under this share of a value is taken for rounding."""
 
 
 def snapshots_of(series: Series) -> Complexes:
@@ -24,14 +24,14 @@ def snapshots_of(series: Series) -> Complexes:
 
 
 def are_independent(series: Series) -> bool:
-    """Judge each operand, the energy, q, and the operands' main patterns with their squares.
+    """Judge each operand, the energy, the monitor, and the main patterns with their squares.
 
     A symmetry can turn each operand over in every sweep, while the size of the order lingers.
     Chains that differ count as correlated, as all are compared with the common mean.
     """
     shots = snapshots_of(series)
     each = _standardised(np.hstack([shots.real, shots.imag]))
-    watched = [series.rows[:, [ENERGY, KINKS]]]
+    watched = [series.rows[:, [ENERGY, MONITOR]]]
     if each.size:
         slowness = _slowness(each)
         if slowness.mean() > _MOST_SLOWNESS or slowness.max() > _MOST_OF_ONE:

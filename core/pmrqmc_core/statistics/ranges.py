@@ -1,6 +1,7 @@
 """The values that a quantity can have at all, as a last check on a result."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,3 +21,8 @@ class Range(NamedTuple):
 
 
 NOT_NEGATIVE = Range(0.0)
+
+
+def entropy_range(dims: Sequence[int]) -> Range:
+    """``dims`` has the dimension of each site, or 0 for an uncut mode."""
+    return Range(0.0, float(np.log(dims).sum()) if all(dims) else math.inf)

@@ -1,7 +1,7 @@
-"""The bins of all chains at one temperature."""
+"""The bins of all chains of one job."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,10 @@ class Series(NamedTuple):
     def join(cls, chains: Sequence[Reals], size: int) -> "Series":
         lengths = np.array([len(chain) for chain in chains if len(chain)], np.int64)
         return cls(np.concatenate(chains), lengths, size)
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> "Series":
+        return cls(tree["rows"], tree["lengths"], int(tree["size"]))
 
     @property
     def sweeps(self) -> int:

@@ -5,27 +5,27 @@ import numpy as np
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.statistics.agreement import compare_chains
 from pmrqmc_core.statistics.blocking import variance_of_mean
-from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, KINKS, PER_VALUE, SIGN
+from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, MONITOR, PER_VALUE, SIGN
 from pmrqmc_core.statistics.series import Series
 
 _WATCHED_VALUES = 32
-"""Observables that must agree to end a warm-up: slow ones noticed, against the time of the test."""
+"""Observables that must agree to end a warm-up. More would make the test slow."""
 _UNSETTLED = 0.005
 """The chance of failing chains that have settled: more catches drift, and prolongs warm-ups."""
 _STUCK_RATIO, _STUCK_CHANCE = 25.0, 1e-8
-"""Of the two variances, and of the disagreement: a ladder sooner, against one that is wasted."""
+"""Stuck chains differ with this ratio of variances, and this p-value. Laxer ones waste ladders."""
 _TRANSIENT_SIGMAS = 5.0
 """How far off early bins must be to be dropped: less removes more bias, and more good data."""
 _FEWEST_EVENTS = 12
-"""A column with fewer cannot show a transient: rare events kept, against transients missed."""
+"""With fewer events in a column, one that fell early by chance would look like a transient."""
 _FEWEST_BINS = 16
-"""Per chain, to look for a transient: short runs corrected too, against judging by noise."""
+"""Per chain, to look for a transient. With fewer, noise would be taken for one."""
 _ONE_SIDED = 0.55
-"""The share of early bins that must lie on the shift's side: spikes kept, against drift missed."""
+"""The share of early bins that must lie on the shift's side. With less, one spike would count."""
 
 
 def has_settled(series: Series) -> bool:
-    """Whether all halves of all chains agree on q, the energy and the first few values."""
+    """Whether all half chains agree on the monitor, the energy and the first few values."""
     chance = compare_chains(_watched(series), series.lengths).chance
     return bool(chance.min() >= _UNSETTLED / len(chance))
 
@@ -48,7 +48,7 @@ def _watched(series: Series) -> Reals:
 
 
 def without_transient(series: Series) -> Series:
-    """Drop up to half of each chain, if q or the energy was still far from its later mean."""
+    """Drop up to half of each chain, if the monitor or the energy was far from its later mean."""
     if series.lengths.min() < _FEWEST_BINS:
         return series
     watched = series._replace(rows=_residuals(series.rows, [ENERGY]))
@@ -71,9 +71,9 @@ def without_transient(series: Series) -> Series:
 
 
 def _residuals(rows: Reals, columns: list[int]) -> Reals:
-    """Return q, and x − s·Σxs/Σs² for some columns x, which works even if the sign s is near 0."""
+    """Return the monitor, and x − s·Σxs/Σs² for some columns x, which allows a sign s near 0."""
     sign, values = rows[:, SIGN], rows[:, columns]
     residuals = values - np.outer(sign, sign @ values / (sign @ sign or 1))
     largest = np.abs(residuals).max(axis=0)
     varied = largest > 1e-10 * np.abs(values).max(axis=0)
-    return np.column_stack([rows[:, KINKS], residuals[:, varied] / largest[varied]])
+    return np.column_stack([rows[:, MONITOR], residuals[:, varied] / largest[varied]])

@@ -1,1 +1,1 @@
-"""Files: their layout, their versions, and the digests that tie one to its problem."""
+"""Files: their layout and their versions."""

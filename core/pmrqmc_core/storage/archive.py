@@ -15,7 +15,7 @@ import numpy as np
 
 from pmrqmc_core.storage.migrate import migrate
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Tree = dict[str, Any]
 
 
@@ -111,6 +111,11 @@ def read_archive(path: Path, kind: str) -> Tree:
         raise ValueError(f"{path} is damaged: its contents do not match their checksum.")
     migrate(tree, kind, version)
     return tree
+
+
+def in_order(numbered: Tree) -> list[Any]:
+    """Return the entries "0", "1", … of a tree."""
+    return [numbered[str(k)] for k in range(len(numbered))]
 
 
 def _stored(value: Any) -> Any:

@@ -33,6 +33,8 @@ def migrate(tree: dict[str, Any], kind: str, version: int) -> None:
         _to_version_2(tree)
     if kind == "checkpoint" and version < 3:
         _to_version_3(tree)
+    if kind == "checkpoint" and version < 4:
+        _to_version_4(tree)
 
 
 def _to_version_2(tree: dict[str, Any]) -> None:
@@ -91,3 +93,32 @@ def _separated(old: dict[str, Any]) -> dict[str, Any]:
     }
     tuning = {owner: taken(names) for owner, names in _WORLDLINE_TUNING.items() if worldline}
     return new | {"tuning": tuning | {"seam" if worldline else "walk": old}}
+
+
+def _to_version_4(tree: dict[str, Any]) -> None:
+    """Temperatures become jobs, a ladder's state wraps its rungs', and each chain has its trail."""
+    tree["kept"] = {"basis": tree.pop("basis")} if "basis" in tree else {}
+    tree["jobs"] = tree.pop("temperatures")
+    for job in tree["jobs"].values():
+        trail = job.pop("trail")
+        for chain in job["chains"].values():
+            chain["state"] = _wrapped(chain["state"])
+        for k, chain in enumerate(trail["chains"].tolist()):
+            job["chains"][str(chain)]["state"]["cold"]["trail"] = {
+                "kinks": trail["kinks"][k],
+                "sums": trail["sums"][:, k],
+                "recalled": trail["recalled"],
+            }
+
+
+def _wrapped(state: dict[str, Any]) -> dict[str, Any]:
+    hotter, (round_trips, _, _, cleared) = state["hotter"], state["tallies"]
+    for rung in (state, *hotter.values()):
+        rung["dropped"] = rung.pop("tallies")[1:3]
+        rung["trail"] = {"kinks": 0, "sums": np.zeros((0, 3)), "recalled": False}
+        del rung["hotter"]
+    swaps, trial = (state["tuning"].pop(name, {}) for name in ("ladder", "trial"))
+    if swaps:
+        swaps["orders"] = swaps.pop("kinks")
+    ladder = {"swaps": swaps, "trial": trial, "round_trips": round_trips, "cleared": cleared}
+    return ladder | {"cold": state, "hotter": hotter}

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from pmrqmc_core.compiled.jit import Reals, Struct, inline
 from pmrqmc_core.compiled.program import Program, Routine, jump, link
 from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, PER_VALUE, SIGN
-from pmrqmc_core.tempering.ladder import Ladder, rung_at
+from pmrqmc_core.tempering.ladder import Rungs, rung_at
 
 RUNG_ENERGY, RUNG_SIGN = 0, 1
 TO_HOTTER, FROM_HOTTER = PER_VALUE, PER_VALUE + 1
@@ -31,7 +31,7 @@ class Bridges(NamedTuple):
     """The constant c for each pair. If there are none, ln r is recorded as it is."""
     swaps: bool = True
 
-    def survey(self, ladder: Ladder) -> Program:
+    def survey(self, ladder: Rungs) -> Program:
         return link([(_measure, ladder, _Centres(values=self.centres))])
 
 
@@ -45,7 +45,7 @@ def _share(exponent: float) -> float:
 
 
 @Routine
-def _measure(ladder: Ladder, centres: _Centres) -> None:
+def _measure(ladder: Rungs, centres: _Centres) -> None:
     bins, first = ladder.cold.run.bins, ladder.cold.run.row + FIRST_VALUE
     for k in range(len(ladder.rungs) - 1):
         a, b, at = rung_at(ladder, k), rung_at(ladder, k + 1), first + PER_RUNG * k

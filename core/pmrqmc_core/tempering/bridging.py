@@ -1,79 +1,121 @@
-"""A ladder that reaches β = 0 and measures on every rung: where its rungs stand, and its stages."""
+"""A ladder that reaches β = 0 and measures on every rung, for the free energy and the entropy."""
 
-import copy
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
-from pmrqmc_core.backends.pmr.planning.feasibility import check_feasible
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
-from pmrqmc_core.backends.pmr.sampling.starts import OPENING_SWEEPS, first_state
-from pmrqmc_core.backends.pmr.sampling.state import State, Tallies
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.limits import MAX_KINKS
 from pmrqmc_core.running.budget import STEP_WORK
-from pmrqmc_core.running.clock import Clock
-from pmrqmc_core.running.schedule import Schedule
-from pmrqmc_core.statistics.columns import FIRST_VALUE, PER_VALUE
-from pmrqmc_core.statistics.series import Series
+from pmrqmc_core.running.sampler import Order, Review, Sampler, Warmup
+from pmrqmc_core.running.session import Session
+from pmrqmc_core.statistics.columns import FIRST_VALUE
+from pmrqmc_core.statistics.jackknife import Flags, Quantities
+from pmrqmc_core.statistics.report import Report
 from pmrqmc_core.tempering.bridges import FROM_HOTTER, PER_RUNG, TO_HOTTER, Bridges
-from pmrqmc_core.tempering.rungs import with_ladder
-from pmrqmc_core.tempering.tempered import LEAST_SWEEPS, SMALL_SITES, Tempering, Verdict
+from pmrqmc_core.tempering.partition import Unsampled, potentials
+from pmrqmc_core.tempering.state import TemperedState
+from pmrqmc_core.tempering.temperable import OPENING_SWEEPS, Temperable
+from pmrqmc_core.tempering.tempered import FIRST_SWEEPS, LEAST_SWEEPS, SMALL_SITES, States, Tempered
 
 _INFINITELY_HOT = 1e-12
 """Stands for β = 0, in units of the next rung. The samplers' weights need a β above 0."""
 _WIDEST = 2.0
 """The ratio of neighbours' β. A rare state may weigh much more at one than at the other."""
 _DISTANCE, _FARTHEST = 1.3, 1.9
-"""The spread of ln r that a split aims for, and that calls for one: overlap, against rungs."""
+"""The spread of ln r that a split aims for, and that calls for one. Wider gaps hardly overlap."""
 _SETTLING, _TRIAL_SWEEPS = 24, 48
-"""Sweeps before and in each trial of the rungs: better placed ones, against set-up time."""
+"""Sweeps before and in each trial of the rungs. More would place them better, and take longer."""
 _MOST_TRIALS = 6
 """More would resolve a sharper transition, and chase more noise."""
 
 
-def with_bridges(sampler: Sampler, bridges: Bridges) -> Sampler:
-    """Return a sampler whose bins have the columns of the bridges. It shares its tables."""
-    bridged = copy.copy(sampler)
-    vars(bridged).update(vars(sampler), bridges=bridges)
-    values = len(bridges.betas) * PER_RUNG // PER_VALUE
-    bridged.layout = sampler.layout._replace(offsets=np.zeros(values, np.complex128))
-    return bridged
+class Bridged(Tempered):
+    """Builds its ladder once the chains have opened, and never moves it."""
+
+    def __init__(self, inner: Temperable[Any], asked: bool | None, bridges: Bridges | None) -> None:
+        super().__init__(inner, asked)
+        self.bridges = bridges
+
+    @property
+    def columns(self) -> int:
+        return FIRST_VALUE + PER_RUNG * (len(self.bridges.betas) if self.bridges else 0)
+
+    def assess(self, report: Report, states: States) -> Report:
+        """Round trips count only where a ladder would be on trial, or was asked for."""
+        needs_trips = self.asked or (self.asked is None and self.sites <= SMALL_SITES)
+        return super().assess(report, [s if needs_trips else TemperedState(s.cold) for s in states])
+
+    def _review_ladder(self, states: States, stage: Warmup) -> Review[TemperedState]:
+        if states[0].hotter:
+            return Review(states, ready=states[0].sweeps >= LEAST_SWEEPS)
+        if stage.sweeps < OPENING_SWEEPS:
+            return Review(states, ready=False)
+        return Review(self._before_measuring(states), ready=False, sweeps=FIRST_SWEEPS)
+
+    def _with_better_rungs(self, states: States) -> States:
+        return states
+
+    def _before_measuring(self, states: States) -> States:
+        """The rungs of some chains start cold and of others hot, so that hysteresis shows."""
+        assert self.bridges
+        return [self.with_ladder(s, self.bridges.betas, k % 2 == 0) for k, s in enumerate(states)]
 
 
-def place_bridges(
-    sampler: Sampler, betas: Sequence[float], seed: np.random.SeedSequence, clock: Clock, end: float
-) -> Bridges:
-    """Split the gaps between the wanted ``betas`` until one short chain finds them all bridged.
+class PotentialSampler(Bridged):
+    """Its values are the free energy or the entropy at each of ``betas``.
 
-    The placing changes no mean. It ends early once the clock has passed ``end``.
+    ``inner`` is at the largest of them, and has finite sites. It is not needed if H is a number.
     """
-    rungs = _first_rungs(sampler, betas)
-    state, _ = _sweep(sampler, sampler.start(seed, 0), OPENING_SWEEPS, clock, end)
-    for trial in itertools.count(1):
+
+    def __init__(
+        self,
+        inner: Temperable[Any],
+        betas: list[float],
+        unsampled: list[Unsampled],
+        entropy: bool,
+        session: Session,
+    ) -> None:
+        asked, bridges = session.settings.tempering, None
+        if inner.beta and not inner.known.energy_exact:
+            found = session.remembered("bridges", lambda: _place(inner, betas, session.trial()))
+            bridges = Bridges(np.array(found[0]), np.array(found[1]), asked is not False)
+        super().__init__(inner, asked, bridges)
+        self._wanted = np.array(betas), unsampled, entropy
+
+    def formulas(self, real: Flags) -> Quantities:
+        return potentials(self.bridges, *self._wanted)
+
+
+def _place(sampler: Temperable[Any], betas: list[float], trial: Session) -> list[list[float]]:
+    """Split the gaps between the ``betas`` until one short chain finds them all bridged.
+
+    Return the rungs, and Bennett's constants. The placing changes no mean.
+    """
+    rungs, plain = _first_rungs(sampler, [x for x in betas if x]), Tempered(sampler, False)
+    state, _ = _sweep(plain, plain.start(trial.seeds, 0), OPENING_SWEEPS, trial)
+    for attempt in itertools.count(1):
         _check_size(sampler, len(rungs))
-        probing = with_bridges(sampler, Bridges(rungs, np.zeros(0)))
-        state = with_ladder(sampler, state, rungs)
-        state, rows = _sweep(probing, state, _SETTLING + _TRIAL_SWEEPS, clock, end)
+        probing = Bridged(sampler, True, Bridges(rungs, np.zeros(0)))
+        state = probing.with_ladder(state, rungs)
+        state, rows = _sweep(probing, state, _SETTLING + _TRIAL_SWEEPS, trial)
         rows = rows[len(rows) * _SETTLING // (_SETTLING + _TRIAL_SWEEPS) :, FIRST_VALUE:]
         there, back = (rows[:, k::PER_RUNG].T[:-1] for k in (TO_HOTTER, FROM_HOTTER))
         centres, pieces = zip(*map(_judge, there, back), strict=True)
-        if max(pieces) == 1 or trial == _MOST_TRIALS or clock.elapsed() > end:
+        if max(pieces) == 1 or attempt == _MOST_TRIALS or _is_late(trial):
             break
         rungs = _split(rungs, pieces)
-    return Bridges(rungs, np.array(centres))
+    return [rungs.tolist(), list(centres)]
 
 
-def _first_rungs(sampler: Sampler, betas: Sequence[float]) -> Reals:
+def _first_rungs(sampler: Temperable[Any], betas: Sequence[float]) -> Reals:
     """Go by steps of at most `_WIDEST` to where the sites together hardly notice H."""
-    plan = sampler.plan
-    sites = len(plan.hamiltonian.dims)
-    kinks, _ = check_feasible(plan.hamiltonian, sampler.beta, "worldline", plan.sector)
-    _check_size(sampler, int(2 * math.sqrt(kinks) / _DISTANCE))
-    hottest = min(sampler.melting_beta / math.sqrt(sites), *betas)
+    _check_size(sampler, int(2 * math.sqrt(sampler.expected_order) / _DISTANCE))
+    hottest = min(sampler.melting_beta / math.sqrt(sampler.sites), *betas)
     rungs = [sampler.beta]
     for beta in sorted({*betas, hottest}, reverse=True)[1:]:
         count = math.ceil(math.log(rungs[-1] / beta, _WIDEST))
@@ -81,10 +123,8 @@ def _first_rungs(sampler: Sampler, betas: Sequence[float]) -> Reals:
     return np.array([*rungs, _INFINITELY_HOT * hottest])
 
 
-def _check_size(sampler: Sampler, rungs: int) -> None:
-    plan = sampler.plan
-    kinks, _ = check_feasible(plan.hamiltonian, sampler.beta, "worldline", plan.sector)
-    size = rungs * (kinks + len(plan.hamiltonian.dims))
+def _check_size(sampler: Temperable[Any], rungs: int) -> None:
+    size = rungs * (sampler.expected_order + sampler.sites)
     if size > MAX_KINKS:
         raise ValueError(
             f"the way from beta = {sampler.beta:g} to 0 takes {rungs:,} temperatures or more, with "
@@ -93,13 +133,15 @@ def _check_size(sampler: Sampler, rungs: int) -> None:
         )
 
 
-def _sweep(
-    sampler: Sampler, state: State, sweeps: int, clock: Clock, end: float
-) -> tuple[State, Reals]:
+def _is_late(trial: Session) -> bool:
+    return trial.clock.elapsed() > (trial.settings.goal.timeout or math.inf)
+
+
+def _sweep(sampler: Sampler[Any], state: Any, sweeps: int, trial: Session) -> tuple[Any, Reals]:
     """Return a row for each sweep. There are fewer if time is up, but at least one."""
     rows: list[Reals] = []
-    while len(rows) < sweeps and not (rows and clock.elapsed() > end):
-        step = sampler.advance(state, sweeps - len(rows), 1, tune=True, most_work=STEP_WORK)
+    while len(rows) < sweeps and not (rows and _is_late(trial)):
+        step = sampler.advance(state, Order(sweeps - len(rows), 1, True, STEP_WORK))
         assert step
         state, rows = step.state, [*rows, *step.bins]
     return state, np.array(rows)
@@ -122,48 +164,7 @@ def _judge(there: Reals, back: Reals) -> tuple[float, int]:
 
 
 def _split(rungs: Reals, pieces: Sequence[int]) -> Reals:
-    """Divide each gap evenly in √β, as the distance grows so where kinks dominate it."""
+    """Divide each gap evenly in √β, as distance grows so where the expansion order dominates it."""
     roots = np.sqrt(rungs)
     added = [np.linspace(roots[k], roots[k + 1], n + 1)[1:-1] ** 2 for k, n in enumerate(pieces)]
     return np.sort(np.concatenate([rungs, *added]))[::-1].copy()
-
-
-class _FixedLadder(Tempering):
-    """Builds the sampler's ladder once the chains have opened, and never moves it."""
-
-    def review(self, states: list[State], series: Series, swept: int, rate: float) -> Verdict:
-        if states[0].hotter:
-            return Verdict(states, ready=int(states[0].tuning["ladder"]["sweeps"]) >= LEAST_SWEEPS)
-        if swept < OPENING_SWEEPS:
-            return Verdict(states, ready=False)
-        return Verdict(self.before_measuring(states), built=True, ready=False)
-
-    def before_warmup_stage(self, states: list[State]) -> list[State]:
-        return states
-
-    def before_measuring(self, states: list[State]) -> list[State]:
-        return [s if s.hotter else self._built(s, k) for k, s in enumerate(states)]
-
-    def _built(self, state: State, chain: int) -> State:
-        """The rungs of some chains start cold and of others hot, so that hysteresis shows."""
-        assert self.sampler.bridges
-        state = with_ladder(self.sampler, state, self.sampler.bridges.betas)
-        if chain % 2:
-            return state
-        rng = np.random.default_rng(state.generator.view(np.uint64))
-        hot = {name: x[:0] for name, x in state.configuration.items()}
-        hot["z"] = first_state(self.sampler.plan, rng, 0)
-        return state._replace(hotter=tuple(s._replace(configuration=hot) for s in state.hotter))
-
-
-class BridgeSchedule(Schedule):
-    """Round trips count only where a ladder would be on trial, or was asked for."""
-
-    def _make_tempering(self, asked: bool | None) -> Tempering:
-        small = len(self.sampler.plan.hamiltonian.dims) <= SMALL_SITES
-        self._needs_trips = asked or (asked is None and small)
-        return _FixedLadder(self.sampler, True)
-
-    def _tallies(self, states: list[State]) -> tuple[Tallies, int]:
-        tallies, ladders = super()._tallies(states)
-        return (tallies, ladders) if self._needs_trips else (tallies._replace(round_trips=0), 0)

@@ -19,15 +19,6 @@ FRESH, RISING, FALLING = range(3)
 """A configuration has not been on the coldest rung yet, left it, or then reached the hottest."""
 
 
-class Opening(Struct):
-    """The first sweeps of a chain, in which it is either cooled or held."""
-
-    left: int = 0
-    """How many of them are still to come."""
-    cooling: float = 0.0
-    """How much log β rises in each, or 0 for a chain that is held."""
-
-
 class Swaps(Struct):
     """What a ladder keeps between steps."""
 
@@ -36,10 +27,10 @@ class Swaps(Struct):
     accepted: Reals
     """For each pair of neighbours, the summed chance of a swap since the rungs were placed."""
     offered: Reals
-    kinks: Reals
+    orders: Reals
     pairs: Reals
-    """For each pair, Σq and Σq(q − 2) on its hotter rung. Their ratio is the mean q of the states
-    that have any kinks, however rare those are."""
+    """For each pair, Σq and Σq(q − 2) of the expansion order q on its hotter rung. Their ratio is
+    the mean q of the configurations with q > 0, however rare those are."""
     sweeps: int = 0
     trips: int = 0
     period: int = 1
@@ -47,11 +38,10 @@ class Swaps(Struct):
     """The coldest rung takes ``period`` sweeps for each one of the others."""
 
 
-class Ladder(Struct):
+class Rungs(Struct):
     cold: Rung
     rungs: Longs
     """Their addresses."""
-    opening: Opening
     swaps: Swaps
     trial: Trial
     most_work: float
@@ -69,19 +59,19 @@ def first_swaps(betas: Reals) -> Swaps:
         heading=np.zeros(len(betas), np.int64),
         accepted=np.zeros(gaps),
         offered=np.zeros(gaps),
-        kinks=np.zeros(gaps),
+        orders=np.zeros(gaps),
         pairs=np.zeros(gaps),
     )
 
 
 @inline
-def rung_at(ladder: Ladder, k: int) -> Rung:
+def rung_at(ladder: Rungs, k: int) -> Rung:
     rung: Rung = struct_at(ladder.rungs[k], ladder.cold)
     return rung
 
 
 @kernel
-def _perform(ladder: Ladder, rung: Rung, program: Program) -> bool:
+def _perform(ladder: Rungs, rung: Rung, program: Program) -> bool:
     """Return whether the step goes on. The coldest rung answers for the status and the work."""
     cold, run = ladder.cold.run, rung.run
     for k in range(len(program.code)):
@@ -97,7 +87,7 @@ def _perform(ladder: Ladder, rung: Rung, program: Program) -> bool:
 
 
 @kernel
-def _swap_neighbours(ladder: Ladder) -> None:
+def _swap_neighbours(ladder: Rungs) -> None:
     """Accept with W_a(x_b) W_b(x_a) / (W_a(x_a) W_b(x_b))."""
     swaps, heading, last = ladder.swaps, ladder.swaps.heading, len(ladder.rungs) - 1
     for k in range(swaps.sweeps & 1, last, 2):
@@ -108,8 +98,8 @@ def _swap_neighbours(ladder: Ladder) -> None:
         if a.run.tuning:
             swaps.accepted[k] += chance
             swaps.offered[k] += 1
-            swaps.kinks[k] += b.run.kinks
-            swaps.pairs[k] += b.run.kinks * (b.run.kinks - 2)
+            swaps.orders[k] += b.run.order
+            swaps.pairs[k] += b.run.order * (b.run.order - 2)
         if uniform(a.run.rng) < chance:
             jump(a.exchange, a.chain, b.chain)
             heading[k], heading[k + 1] = heading[k + 1], heading[k]
@@ -120,13 +110,13 @@ def _swap_neighbours(ladder: Ladder) -> None:
 
 
 @kernel
-def _watch(ladder: Ladder, swept: bool) -> None:
+def _watch(ladder: Rungs, swept: bool) -> None:
     for k in range(len(ladder.rungs)):
         watch(ladder.trial, rung_at(ladder, k), k, ladder.swaps.sweeps, swept)
 
 
 @inline
-def _sweep_hotter(ladder: Ladder) -> bool:
+def _sweep_hotter(ladder: Rungs) -> bool:
     """Sweep the other rungs and offer swaps, unless it is not their turn."""
     swaps, on_trial = ladder.swaps, len(ladder.trial.latest) > 0
     swaps.waited += 1
@@ -147,26 +137,14 @@ def _sweep_hotter(ladder: Ladder) -> bool:
     return True
 
 
-@inline
-def _open(ladder: Ladder, beta: float) -> None:
-    """Set the temperature of the next sweep, or hold the chain. Measuring ends an opening."""
-    opening, run = ladder.opening, ladder.cold.run
-    opening.left = opening.left - 1 if run.tuning else 0
-    run.beta = beta * math.exp(-opening.cooling * opening.left)
-    run.held = opening.left > 0 and opening.cooling == 0
-
-
 @entry
-def run_sweeps(ladder: Ladder) -> None:
+def run_sweeps(ladder: Rungs) -> None:
     run, count = ladder.cold.run, len(ladder.rungs)
-    beta = run.beta
     for k in range(count):
         if not _perform(ladder, rung_at(ladder, k), rung_at(ladder, k).start):
             return
     while ladder.swept < len(run.bins) // run.columns * run.sweeps:
         run.row = ladder.swept // run.sweeps * run.columns
-        if ladder.opening.left:
-            _open(ladder, beta)
         if not _perform(ladder, ladder.cold, ladder.cold.sweep):
             return
         if count > 1 and not _sweep_hotter(ladder):

@@ -1,14 +1,16 @@
 """The orders for one step at one temperature, and the working copy that carries them out."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-from pmrqmc_core.backends.pmr.sampling.state import State
+import numpy as np
+
 from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct
-from pmrqmc_core.compiled.program import Program
+from pmrqmc_core.compiled.program import Call, Program, Routine, link
 from pmrqmc_core.compiled.rng import Generator
 
 RUNNING, STOPPED, NEEDS_LEVELS, NEEDS_ROOM = range(4)
+"""With the last two, the step is taken again with larger tables or buffers."""
 
 
 class Run(Struct):
@@ -24,21 +26,23 @@ class Run(Struct):
     tuning: bool
     stop: Longs
     """Another thread sets ``stop[0]`` to abandon the step."""
-    visits: Longs
-    """How often open walks measured each op that is not in H, or −1 if they need not."""
+    visits: Longs = np.zeros(0, np.int64)
+    """Counters for the sampler's own use."""
+    tempered: bool = False
+    """This is the coldest rung of a ladder."""
     status: int = RUNNING
     work: int = 0
     """Nanoseconds within a factor of three, but counted, so that it is the same in every repeat."""
     row: int = 0
     """Where the current bin starts."""
     held: bool = False
-    """A new chain is growing its kinks, so the moves that could carry it far away should rest."""
+    """A new chain is settling, so the moves that could carry it far away should rest."""
     dropped: int = 0
     unmeasured: int = 0
-    """How many open walks were undone as they would not close, and how many may leave a bias."""
-    kinks: int = 0
-    diagonal: float = 0.0
-    """The number of kinks and the mean of D₀ after the latest sweep."""
+    """How many updates were undone as they would not end, and how many may leave a bias."""
+    order: int = 0
+    energy: float = 0.0
+    """After the latest sweep, the weight goes with β roughly as β^order e^(−β·energy)."""
     log_ratio: float = 0.0
     """What ``Rung.weigh`` found."""
 
@@ -52,13 +56,29 @@ class Rung(Struct):
     chain: int
     weigh: int
     exchange: int
-    """Addresses: of the sampler's own struct, and of two routines that take two of those. One finds
-    the log of the factor on the first's weight at the second's β; one swaps the configurations."""
     z: Ints
-    """The state at τ = 0, between sweeps."""
 
 
-class Replica(NamedTuple):
-    rung: Rung
-    result: Callable[[], State]
-    """Returns the state after the step, with the counts of this step alone."""
+def make_rung(
+    run: Run,
+    chain: Struct,
+    z: Ints,
+    sweep: Sequence[Call],
+    weigh: Routine[Any, Any],
+    exchange: Routine[Any, Any],
+    start: Sequence[Call] = (),
+) -> Rung:
+    """``chain`` is the sampler's own struct, and ``z`` the state of each site between sweeps.
+
+    ``weigh(chain, other)`` sets ``run.log_ratio`` to the log of the factor on the chain's weight at
+    the other's β, and ``exchange(chain, other)`` swaps their configurations.
+    """
+    return Rung(
+        run=run,
+        start=link(start),
+        sweep=link(sweep),
+        chain=chain._address,
+        weigh=weigh.address(chain, chain),
+        exchange=exchange.address(chain, chain),
+        z=z,
+    )

@@ -1,18 +1,17 @@
 """Where the rungs of a ladder stand.
 
 Two rungs a *distance* d apart swap with the chance erfc(d/2). The distance per unit of log β is the
-spread of q − βĒ, which is √(q + C) for a specific heat C.
+spread of q − βĒ, for the expansion order q. That is √(q + C) for a specific heat C.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import erfcinv
 
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
-from pmrqmc_core.backends.pmr.sampling.state import State
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.tempering.ladder import first_swaps
+from pmrqmc_core.tempering.temperable import Temperable
 
 MOST_RUNGS = 64
 """A longer ladder would cost too much memory and time. One that is cut stays colder at its top."""
@@ -23,29 +22,26 @@ _WIDEST = math.log(4)
 _HEAT_PER_SITE = 0.3
 """A guess at C, for the first placing."""
 _MOVED = 0.15
-"""Rungs stay unless one would move by this share of a gap: even swaps, against settled tunings."""
+"""Rungs stay unless one would move by this share of a gap, as moving unsettles their tuning."""
 
 
-def first_betas(sampler: Sampler, kinks: float) -> Reals:
+def first_betas(sampler: Temperable[Any], order: float) -> Reals:
     """Guess the ladder from the mean q, with one rung more than allowed if it needs more."""
     span = max(math.log(sampler.beta / sampler.melting_beta), math.log(2))
     logs = np.linspace(0, span, 257)
-    spread = np.sqrt(
-        kinks * np.exp(-logs[1:]) + _HEAT_PER_SITE * len(sampler.plan.hamiltonian.dims)
-    )
+    spread = np.sqrt(order * np.exp(-logs[1:]) + _HEAT_PER_SITE * sampler.sites)
     return _placed(sampler.beta, logs, spread * np.diff(logs), MOST_RUNGS + 1)
 
 
-def better_betas(states: list[State]) -> Reals:
+def better_betas(ladders: list[dict[str, Any]]) -> Reals:
     """Return rungs that should all swap alike, judging by the chains' swaps so far."""
-    ladders = [state.tuning["ladder"] for state in states]
     betas: Reals = ladders[0]["betas"]
-    keys = ("accepted", "offered", "kinks", "pairs")
-    accepted, offered, kinks, pairs = (sum(each[key] for each in ladders) for key in keys)
+    keys = ("accepted", "offered", "orders", "pairs")
+    accepted, offered, orders, pairs = (sum(each[key] for each in ladders) for key in keys)
     distances = 2 * erfcinv((accepted + 0.5) / (offered + 1))
-    # A rare state with many kinks hardly shows in the swaps, but it too must be able to climb.
+    # A rare state of high order hardly shows in the swaps, but it too must be able to climb.
     ratios = betas[:-1] / betas[1:]
-    dressed = np.sqrt(np.maximum(pairs, 0) / (kinks + 1) * np.sqrt(ratios)) * np.log(ratios)
+    dressed = np.sqrt(np.maximum(pairs, 0) / (orders + 1) * np.sqrt(ratios)) * np.log(ratios)
     distances = np.maximum(distances, dressed)
     better = _placed(betas[0], np.log(betas[0] / betas), distances, MOST_RUNGS)
     if abs(len(better) - len(betas)) > 1:
@@ -61,26 +57,6 @@ def _placed(beta: float, logs: Reals, distances: Reals, most: int, exactly: bool
     count = most if exactly else math.ceil(position[-1]) + 1
     wanted = np.linspace(0, position[-1], count)[:most]
     return beta * np.exp(-np.interp(wanted, position, logs))
-
-
-def with_ladder(sampler: Sampler, state: State, betas: Reals) -> State:
-    """Give each rung the configuration and tuning of the nearest one that the chain has."""
-    old = state.tuning.get("ladder")
-    if old and np.array_equal(old["betas"], betas):
-        return state
-    swaps = first_swaps(betas)
-    owned = [
-        state._replace(tuning={}, counts={}, visits=state.visits[:0], hotter=()),
-        *state.hotter,
-    ]
-    nearest = np.zeros(len(betas), np.int64)
-    if old:
-        nearest[1:] = 1 + np.abs(np.log(old["betas"][1:] / betas[1:, np.newaxis])).argmin(axis=1)
-        swaps.sweeps, swaps.trips = int(old["sweeps"]), int(old["trips"])
-        swaps.heading[:] = old["heading"][nearest]
-    pairs = zip(betas[1:].tolist(), nearest[1:], strict=True)
-    hotter = tuple(sampler.rung(beta).retuned(owned[k]) for beta, k in pairs)
-    return state._replace(tuning=state.tuning | {"ladder": swaps.arrays()}, hotter=hotter)
 
 
 def relative_work(betas: Reals) -> float:

@@ -1,33 +1,34 @@
-"""Whether a temperature gets a ladder, and when that is ready. All of it happens in the warm-up.
+"""A sampler that gives each chain of another a ladder of temperatures, where that helps.
 
 A small, cold model gets one on trial, since its chains may all miss the same state. A state that is
 rare and slow on the coldest rung is common and slow on a hotter one, so the ladder goes only if all
-rungs prove quick. A large model gets a ladder only if its chains are stuck apart.
+rungs prove quick. A large model gets a ladder only if its chains are stuck apart. All of this is
+decided in the warm-up.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
-from pmrqmc_core.backends.pmr.sampling.starts import OPENING_SWEEPS
-from pmrqmc_core.backends.pmr.sampling.state import State, Tallies
-from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.running.budget import SECOND
-from pmrqmc_core.statistics.columns import KINKS
+from pmrqmc_core.running.sampler import Order, Review, Sampler, Step, Warmup
+from pmrqmc_core.statistics.columns import MONITOR
+from pmrqmc_core.statistics.jackknife import Flags, Quantities
+from pmrqmc_core.statistics.report import Report
 from pmrqmc_core.statistics.series import Series
 from pmrqmc_core.statistics.warmup import are_stuck
-from pmrqmc_core.tempering.rungs import (
-    MOST_RUNGS,
-    better_betas,
-    first_betas,
-    relative_work,
-    with_ladder,
-)
-from pmrqmc_core.tempering.trial import Finding, Trial, judge, new_trial
+from pmrqmc_core.storage.archive import Tree, in_order
+from pmrqmc_core.tempering.bridges import Bridges
+from pmrqmc_core.tempering.ladder import Swaps, first_swaps
+from pmrqmc_core.tempering.round_trips import with_round_trips
+from pmrqmc_core.tempering.rungs import MOST_RUNGS, better_betas, first_betas, relative_work
+from pmrqmc_core.tempering.state import TemperedState, finding, has_trips, mean_trips
+from pmrqmc_core.tempering.temperable import OPENING_SWEEPS, Temperable, sweep_rungs
+from pmrqmc_core.tempering.trial import Finding, Trial, new_trial
 
 FIRST_SWEEPS = 32
-"""A new ladder's first stage: a better first placing, against sweeps on badly placed rungs."""
+"""A new ladder's first stage. It is short, as the rungs stand where a guess has put them."""
 LEAST_SWEEPS = 7 * FIRST_SWEEPS
 """Three stages, so that the rungs are placed twice and then tuned."""
 _MOST_SWEEPS = 15 * FIRST_SWEEPS
@@ -40,128 +41,183 @@ _STUCK_SWEEPS = 120
 """Chains that differ before this many sweeps may only be on their way."""
 _MOST_UNASKED = 40
 """A longer ladder makes so few round trips that it is built only on request."""
-_TRIPS_PER_RUNG = 0.5
-"""Per chain. All rungs begin as copies, and the warm-up should see most of them replaced."""
+_PATIENCE = 3
+"""A warm-up may be so many times longer with a ladder, whose rungs must be placed and filled."""
+States = list[TemperedState]
 
 
-class Verdict(NamedTuple):
-    states: list[State]
-    built: bool = False
-    ready: bool = True
-    """Measuring may begin."""
+def tempered(sampler: Sampler[Any], asked: bool | None) -> Sampler[Any]:
+    """Wrap a sampler, if it can be tempered. ``asked`` is the user's setting."""
+    return Tempered(sampler, asked) if isinstance(sampler, Temperable) else sampler
 
 
-class Tempering(NamedTuple):
-    sampler: Sampler
-    asked: bool | None
-    """The user's setting."""
+class Tempered(Sampler[TemperedState]):
+    bridges: Bridges | None = None
 
-    def review(self, states: list[State], series: Series, swept: int, rate: float) -> Verdict:
-        """Judge a stage of warm-up, after which each chain has taken ``swept`` sweeps in all."""
-        sampler = self.sampler
-        if self.asked is False or not sampler.beta or not sampler.plan.hamiltonian.dims:
-            return Verdict(states)
+    def __init__(self, inner: Temperable[Any], asked: bool | None) -> None:
+        self.inner, self.asked = inner, asked
+        self.name, self.beta, self.sites = inner.name, inner.beta, inner.sites
+        self.known, self.monitor = inner.known, inner.monitor
+        self._rungs: dict[float, Temperable[Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rungs": {}}
+
+    def formulas(self, real: Flags) -> Quantities:
+        return self.inner.formulas(real)
+
+    def start(self, seed: np.random.SeedSequence, chain: int) -> TemperedState:
+        return TemperedState(self.inner.start(seed, chain))
+
+    def advance(
+        self, state: TemperedState, order: Order, stop: Longs | None = None
+    ) -> Step[TemperedState] | None:
+        def ladder() -> tuple[Swaps, Trial]:
+            trial = Trial.copied_from(state.trial) if state.trial else new_trial(0, 0)
+            return Swaps.copied_from(state.swaps), trial
+
+        samplers = [self.inner, *map(self._rung, state.betas[1:].tolist())]
+        states, own = [state.cold, *state.hotter], ladder if state.hotter else None
+        if not (
+            done := sweep_rungs(samplers, states, order, stop, self.columns, own, self.bridges)
+        ):
+            return None
+        step, (cold, *hotter), rungs = done
+        trips = 0 if order.tune else rungs.swaps.trips - int(state.swaps.get("trips", 0))
+        after = state._replace(
+            cold=cold,
+            hotter=tuple(hotter),
+            swaps=state.swaps and rungs.swaps.arrays(),
+            trial=state.trial and rungs.trial.arrays(),
+            round_trips=state.round_trips + trips,
+        )
+        return step._replace(state=after)
+
+    def save(self, state: TemperedState) -> Tree:
+        hotter = {str(k): self.inner.save(each) for k, each in enumerate(state.hotter)}
+        return state._asdict() | {"cold": self.inner.save(state.cold), "hotter": hotter}
+
+    def restore(self, tree: Tree) -> TemperedState:
+        cold, *hotter = map(self.inner.restore, [tree["cold"], *in_order(tree["hotter"])])
+        counts = int(tree["round_trips"]), bool(tree["cleared"])
+        return TemperedState(cold, tuple(hotter), tree["swaps"], tree["trial"], *counts)
+
+    def review(self, states: States, stage: Warmup) -> Review[TemperedState]:
+        review = self._review_ladder(states, stage)
+        return review._replace(patience=_PATIENCE if review.states[0].hotter else 1)
+
+    def next_stage(self, states: States, stage: Warmup, measuring: bool) -> States:
+        """A stray chain that its sampler replaces gets the ladder of its replacement too."""
+        states = self._before_measuring(states) if measuring else self._with_better_rungs(states)
+        strays = self.inner.strays(_colds(states))
+        colds = self.inner.next_stage(_colds(states), stage, measuring)
+        replaced = strays.keys() - self.inner.strays(colds).keys()
+        ladders = (states[strays[k] if k in replaced else k] for k in range(len(states)))
+        return [state._replace(cold=cold) for state, cold in zip(ladders, colds, strict=True)]
+
+    def relative_work(self, state: TemperedState) -> float:
+        if not state.hotter:
+            return 1.0
+        return 1 + (relative_work(state.betas) - 1) / float(state.swaps["period"])
+
+    def with_bin_size(self, state: TemperedState, sweeps: int) -> TemperedState:
+        return state._replace(cold=self.inner.with_bin_size(state.cold, sweeps))
+
+    def assess(self, report: Report, states: States) -> Report:
+        return self.inner.assess(with_round_trips(report, self.inner, states), _colds(states))
+
+    def incomplete(self, states: States) -> list[int]:
+        return self.inner.incomplete(_colds(states))
+
+    def diagnostics(self, states: States) -> dict[str, Any]:
+        trips = sum(state.round_trips for state in states)
+        own = {"rungs": 1 + len(states[0].hotter), "round trips": trips}
+        return own | self.inner.diagnostics(_colds(states))
+
+    def with_ladder(
+        self, state: TemperedState, betas: Reals, melted: bool = False
+    ) -> TemperedState:
+        """Give each rung the configuration and tuning of the nearest one that the chain has."""
+        if np.array_equal(state.betas, betas):
+            return state
+        swaps, nearest = first_swaps(betas), np.zeros(len(betas), np.int64)
+        if state.hotter:
+            nearest[1:] = 1 + np.abs(np.log(state.betas[1:] / betas[1:, None])).argmin(axis=1)
+            swaps.sweeps, swaps.trips = int(state.swaps["sweeps"]), int(state.swaps["trips"])
+            swaps.heading[:] = state.swaps["heading"][nearest]
+        owned = [self.inner.copy_for_rung(state.cold, melted), *state.hotter]
+        pairs = zip(betas[1:].tolist(), nearest[1:], strict=True)
+        hotter = tuple(self._rung(beta).retuned(owned[k]) for beta, k in pairs)
+        return state._replace(swaps=swaps.arrays(), hotter=hotter)
+
+    def _rung(self, beta: float) -> Temperable[Any]:
+        if beta not in self._rungs:
+            self._rungs[beta] = self.inner.at(beta)
+        return self._rungs[beta]
+
+    def _review_ladder(self, states: States, stage: Warmup) -> Review[TemperedState]:
+        if self.asked is False or not self.beta or not self.sites:
+            return Review(states)
         if not states[0].hotter:
-            return self._build_if_needed(states, series, swept, rate)
-        if states[0].tuning["ladder"]["sweeps"] < LEAST_SWEEPS:
-            return Verdict(states, ready=False)
-        finding = _finding(states)
-        if finding is Finding.QUICK and (_has_trips(states) or _is_overdue(states)):
-            tallies = Tallies(cleared=_trips(states) >= 1)
-            return Verdict([_without_ladder(state)._replace(tallies=tallies) for state in states])
-        if finding is Finding.FROZEN or (finding is Finding.SLOW and _has_trips(states)):
-            states = [_without(state, "trial") for state in states]
-        return Verdict(states, ready=_has_trips(states))
+            return self._build_if_needed(states, stage)
+        if states[0].sweeps < LEAST_SWEEPS:
+            return Review(states, ready=False)
+        found = finding(states)
+        if found is Finding.QUICK and (has_trips(states) or states[0].sweeps >= _MOST_SWEEPS):
+            return Review([TemperedState(s.cold, cleared=mean_trips(states) >= 1) for s in states])
+        if found is Finding.FROZEN or (found is Finding.SLOW and has_trips(states)):
+            states = [state._replace(trial={}) for state in states]
+        return Review(states, ready=has_trips(states))
 
-    def before_warmup_stage(self, states: list[State]) -> list[State]:
+    def _build_if_needed(self, states: States, stage: Warmup) -> Review[TemperedState]:
+        inner, asked, series = self.inner, self.asked, stage.series
+        if not asked and inner.mixes_freely:
+            return Review(states)
+        if stage.sweeps < OPENING_SWEEPS:
+            return Review(states, ready=False)
+        if strays := inner.strays(_colds(states)):  # Hotter rungs would be as slow to free those.
+            chains = series.chains()
+            series = Series.join(
+                [chains[strays.get(k, k)] for k in range(len(chains))], series.size
+            )
+        just_opened = stage.sweeps - series.sweeps // len(states) < OPENING_SWEEPS
+        small = self.sites <= SMALL_SITES
+        on_trial = just_opened and small and self.beta >= _COLD * inner.melting_beta
+        if not (asked or on_trial or (stage.sweeps >= _STUCK_SWEEPS and are_stuck(series))):
+            return Review(states)
+        betas = first_betas(inner, float(series.between(0.5, 1).rows[:, MONITOR].mean()))
+        costly_trial = on_trial and stage.rate * relative_work(betas) > _SMALL_WORK
+        if not asked and (costly_trial or len(betas) > _MOST_UNASKED):
+            return Review(states)
+        states = [self._placed(s, betas[:MOST_RUNGS], on_trial and not asked) for s in states]
+        return Review(states, ready=False, sweeps=FIRST_SWEEPS)
+
+    def _placed(self, state: TemperedState, betas: Reals, on_trial: bool) -> TemperedState:
+        state = self.with_ladder(state, betas)
+        trial = new_trial(len(betas), self.sites, state.sweeps).arrays() if on_trial else {}
+        return state._replace(trial=trial)
+
+    def _with_better_rungs(self, states: States) -> States:
         """Move the rungs, which the stage can then retune. A trial starts anew if they do move."""
-        ladder = states[0].tuning.get("ladder")
-        if not ladder or not ladder["sweeps"]:
+        if not states[0].sweeps:
             return states
-        betas = better_betas(states)
-        if np.array_equal(betas, ladder["betas"]):
+        betas = better_betas([state.swaps for state in states])
+        if np.array_equal(betas, states[0].betas):
             return states
-        on_trial = "trial" in states[0].tuning
-        return [self._placed(state, betas, on_trial) for state in states]
+        return [self._placed(state, betas, bool(state.trial)) for state in states]
 
-    def before_measuring(self, states: list[State]) -> list[State]:
+    def _before_measuring(self, states: States) -> States:
         """End a trial. A ladder that is kept gives half the work to its coldest rung, if it can."""
         if not states[0].hotter:
             return states
-        finding = _finding(states)
-        useless = finding not in (None, Finding.FROZEN) and _trips(states) < 1
-        # A trial that the clock cut short has proved nothing.
-        complete = states[0].tuning["ladder"]["sweeps"] >= LEAST_SWEEPS
-        if complete and (useless or finding is Finding.QUICK):
-            return [_without_ladder(state) for state in states]
-        betas = states[0].tuning["ladder"]["betas"]
-        period = {"period": np.array(round(max(relative_work(betas) - 1, 1) ** _has_trips(states)))}
-        states = [_without(state, "trial") for state in states]
-        return [
-            s._replace(tuning=s.tuning | {"ladder": s.tuning["ladder"] | period}) for s in states
-        ]
-
-    def _build_if_needed(
-        self, states: list[State], series: Series, swept: int, rate: float
-    ) -> Verdict:
-        sampler, asked = self
-        if not asked and sampler.mixes_freely:
-            return Verdict(states)
-        if swept < OPENING_SWEEPS:
-            return Verdict(states, ready=False)
-        just_opened = swept - series.sweeps // len(states) < OPENING_SWEEPS
-        small = len(sampler.plan.hamiltonian.dims) <= SMALL_SITES
-        on_trial = just_opened and small and sampler.beta >= _COLD * sampler.melting_beta
-        if not (asked or on_trial or (swept >= _STUCK_SWEEPS and are_stuck(series))):
-            return Verdict(states)
-        betas = first_betas(sampler, float(series.between(0.5, 1).rows[:, KINKS].mean()))
-        costly = len(betas) > _MOST_UNASKED or (
-            on_trial and rate * relative_work(betas) > _SMALL_WORK
-        )
-        if costly and not asked:
-            return Verdict(states)
-        states = [self._placed(s, betas[:MOST_RUNGS], on_trial and not asked) for s in states]
-        return Verdict(states, built=True, ready=False)
-
-    def _placed(self, state: State, betas: Reals, on_trial: bool) -> State:
-        state = with_ladder(self.sampler, state, betas)
-        if not on_trial:
-            return state
-        sites, sweep = len(state.configuration["z"]), int(state.tuning["ladder"]["sweeps"])
-        trial = new_trial(len(betas), sites, sweep)
-        return state._replace(tuning=state.tuning | {"trial": trial.arrays()})
+        found = finding(states) if states[0].sweeps >= LEAST_SWEEPS else None
+        useless = found not in (None, Finding.FROZEN) and mean_trips(states) < 1
+        too_late = not states[0].sweeps and not self.asked
+        if useless or too_late or found is Finding.QUICK:
+            return [TemperedState(state.cold, cleared=state.cleared) for state in states]
+        period = round(max(relative_work(states[0].betas) - 1, 1)) if has_trips(states) else 1
+        return [s._replace(swaps=s.swaps | {"period": np.array(period)}, trial={}) for s in states]
 
 
-def sweep_cost(state: State) -> float:
-    """Guess the work of a sweep, in sweeps of the coldest rung alone."""
-    ladder = state.tuning.get("ladder")
-    return 1 + (relative_work(ladder["betas"]) - 1) / float(ladder["period"]) if ladder else 1.0
-
-
-def _finding(states: list[State]) -> Finding | None:
-    """Return None unless the ladder is on trial."""
-    if "trial" not in states[0].tuning:
-        return None
-    ladder = states[0].tuning["ladder"]
-    trials = [Trial.copied_from(state.tuning["trial"]) for state in states]
-    return judge(trials, len(ladder["betas"]), int(ladder["sweeps"]))
-
-
-def _trips(states: list[State]) -> float:
-    return float(np.mean([state.tuning["ladder"]["trips"] for state in states]))
-
-
-def _has_trips(states: list[State]) -> bool:
-    return _trips(states) >= _TRIPS_PER_RUNG * (1 + len(states[0].hotter))
-
-
-def _is_overdue(states: list[State]) -> bool:
-    return bool(states[0].tuning["ladder"]["sweeps"] >= _MOST_SWEEPS)
-
-
-def _without(state: State, *owners: str) -> State:
-    return state._replace(tuning={k: own for k, own in state.tuning.items() if k not in owners})
-
-
-def _without_ladder(state: State) -> State:
-    return _without(state, "ladder", "trial")._replace(hotter=())
+def _colds(states: States) -> list[Any]:
+    return [state.cold for state in states]

@@ -1,6 +1,6 @@
 """Whether the rungs of a ladder would mix without it.
 
-A trial watches some *features* of each rung: q, Ē, the states of some sites at τ = 0, and the
+A trial watches some *features* of each rung: its order, its energy, some sites' states, and the
 squared differences of those, which survive a flip of all sites. There are two tests. Swaps pause
 now and then, to show what a rung remembers for several sweeps. And single sweeps show whether the
 rung's own moves ever change a state that is too rare for the first test.
@@ -13,20 +13,20 @@ import numpy as np
 from pmrqmc_core.compiled.jit import Reals, Struct, inline, kernel
 from pmrqmc_core.tempering.run import Rung
 
-_LAG = 8
+LAG = 8
 """The sweeps of a pause. A model that forgets within them has little to gain from a ladder."""
 _PAUSES = 16
-"""How many of them a chain remembers: a surer verdict, against a larger state."""
+"""How many of them a chain remembers. Fewer give a noisy verdict, and more a large state."""
 _SITES = 32
 """More watched sites would show more slow modes, and make the state larger."""
 _SLOW = 0.7
-"""The correlation over a pause that is too much: ladders missed, against ladders wasted."""
+"""A feature is slow above this correlation over a pause. Less would keep needless ladders."""
 _FROZEN = 0.06
-"""The share of a feature's variance that a sweep must renew: the same trade."""
+"""It is frozen if a sweep renews less than this share of its variance."""
 _FADING, _SLOWING = 4.0, 0.35
-"""The same, if the next colder rung sees so many times less of that variance."""
+"""That share is larger, if the next colder rung sees so many times less of the variance."""
 _LEAST_PAUSES, _LEAST_EVENTS = 24, 5
-"""Pauses for a verdict, and sightings of a rare state: fewer would leave it to luck."""
+"""Pauses for a verdict, and sightings of a rare state: fewer would leave it to chance."""
 
 
 class Finding(Enum):
@@ -67,7 +67,7 @@ def new_trial(rungs: int, sites: int, sweep: int = 0) -> Trial:
 @inline
 def is_paused(sweep: int) -> bool:
     """Whether no swaps follow this sweep."""
-    return _LAG - 1 <= sweep % (2 * _LAG) < 2 * _LAG - 1
+    return LAG - 1 <= sweep % (2 * LAG) < 2 * LAG - 1
 
 
 @inline
@@ -76,8 +76,8 @@ def _note(trial: Trial, at: int, value: float, sweep: int, swept: bool) -> None:
         trial.total[at] += value
         trial.squares[at] += value * value
         trial.renewed[at] += value != trial.latest[at]
-        if sweep % _LAG == _LAG - 1:
-            half = (sweep // _LAG - trial.first // (2 * _LAG) * 2) % (2 * _PAUSES)
+        if sweep % LAG == LAG - 1:
+            half = (sweep // LAG - trial.first // (2 * LAG) * 2) % (2 * _PAUSES)
             trial.snapshots[half * len(trial.latest) + at] = value
     trial.latest[at] = value
 
@@ -87,8 +87,8 @@ def watch(trial: Trial, rung: Rung, k: int, sweep: int, swept: bool) -> None:
     """Note the features of rung k, either after its sweep or after the swaps."""
     z, watched = rung.z, min(len(rung.z), _SITES)
     at = k * (2 + 2 * watched)
-    _note(trial, at, rung.run.kinks, sweep, swept)
-    _note(trial, at + 1, rung.run.diagonal, sweep, swept)
+    _note(trial, at, rung.run.order, sweep, swept)
+    _note(trial, at + 1, rung.run.energy, sweep, swept)
     for each in range(watched):
         site = each * len(z) // watched
         _note(trial, at + 2 * each + 2, z[site], sweep, swept)
@@ -100,7 +100,7 @@ def judge(trials: list[Trial], rungs: int, sweep: int) -> Finding:
     first = trials[0].first
     if _is_frozen(trials, rungs, len(trials) * (sweep - first - 1)):
         return Finding.FROZEN
-    count = sweep // (2 * _LAG) - first // (2 * _LAG)
+    count = sweep // (2 * LAG) - first // (2 * LAG)
     pauses = np.concatenate([t.snapshots.reshape(_PAUSES, 2, -1)[:count] for t in trials])
     if len(pauses) < min(_LEAST_PAUSES, _PAUSES * len(trials)):
         return Finding.UNDECIDED

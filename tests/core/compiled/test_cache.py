@@ -13,7 +13,7 @@ pytestmark = pytest.mark.quick
 FILES = {
     "far/__init__.py": "",
     "far/constants.py": "FACTOR = 2\n",
-    "between.py": "from pmrqmc_core.far import (\n    constants,\n)\nFACTOR = constants.FACTOR\n",
+    "between.py": "from .far import (\n    constants,\n)\nFACTOR = constants.FACTOR\n",
     "unrelated.py": "",
     "probe.py": """
 from pmrqmc_core.between import FACTOR

@@ -82,7 +82,7 @@ def newer(path):
 
 def edited(path):
     with h5py.File(path, "r+") as file:
-        file["temperatures/0/chains/0/rows"][0, 0] = 0.5
+        file["jobs/0/chains/0/rows"][0, 0] = 0.5
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ SIGNALLED = """
     from pmrqmc_core.running import checkpoint
     signal.signal(signal.SIGINT, signal.default_int_handler)
     checkpoint._SHORTEST_GAP = 1e6
-    pmr._preparing.make_sampler = fake_sampler.factory(pause=30)
+    fake_sampler.backend.make_sampler = fake_sampler.factory(pause=30)
     X, Z = qt.sigmax(), qt.sigmaz()
     pmr.thermal_expect(Z, X + Z, [1, 2], target_tol=0.01, seeds=1, chains=4, checkpoint=sys.argv[1])
 """
@@ -170,7 +170,7 @@ def test_a_signal_saves_the_run_and_then_takes_effect(fake, path, number):
     child.send_signal(number)
     child.communicate(timeout=60)
     assert child.returncode == -number
-    assert read_archive(path, "checkpoint")["temperatures"]["0"]["warmup"][0] > 0
+    assert read_archive(path, "checkpoint")["jobs"]["0"]["warmup"][0] > 0
     fake()
     assert run(checkpoint=path) == run()
 

@@ -12,8 +12,7 @@ import pytest
 import qutip as qt
 
 import pmrqmc_plugin as pmr
-from pmrqmc_core.backends.pmr.planning.problem import EnergySquared
-from pmrqmc_plugin._arguments.problem import make_model
+from pmrqmc_plugin._arguments.problem import make_problem, with_squared_energy
 from pmrqmc_plugin._arguments.settings import read_settings
 
 X, Y, Z, UP = qt.sigmax(), qt.sigmay(), qt.sigmaz(), qt.sigmap()
@@ -214,11 +213,11 @@ def test_the_progress_bar_goes_to_stderr_on_request(fake, capsys, wanted, shown)
 def test_h_and_its_square_are_recognised():
     h = FRUSTRATED + 0.3 * SPINS[0][0] + 1
     ops = [h, 1 * h, h * h, h * h + 1e-6 * SPINS[0][2]]
-    problem, _ = make_model(h, ops, np.array([1.0]), read_settings({}))
-    assert [x is problem.hamiltonian for x in problem.observables] == [True, True, False, False]
-    assert [isinstance(x, EnergySquared) for x in problem.observables] == [0, 0, 1, 0]
-    hot, _ = make_model(h, ops, np.array([0.0, 1.0]), read_settings({}))
-    assert not any(isinstance(x, EnergySquared) for x in hot.observables)
+    problem, operands = make_problem(h, ops, np.array([1.0]), read_settings({}))
+    assert [x is problem.hamiltonian for x in operands] == [True, True, False, False]
+    given = dict(zip(operands, ops, strict=True))
+    assert list(with_squared_energy(problem, h, given, 1.0, None)) == [operands[2]]
+    assert not with_squared_energy(problem, h, given, 0.0, None)
 
 
 def test_responses_restore_constants_and_subtract_means(fake):

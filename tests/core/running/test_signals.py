@@ -13,7 +13,7 @@ def test_workers_forked_during_a_checkpointed_run_can_be_terminated(tmp_path):
         import multiprocessing, signal, sys, qutip as qt, pmrqmc_plugin as pmr, fake_sampler
         from concurrent.futures import ProcessPoolExecutor
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        pmr._preparing.make_sampler = fake_sampler.factory(work=500_000)
+        fake_sampler.backend.make_sampler = fake_sampler.factory(work=500_000)
         with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
             pmr.thermal_solve(qt.sigmax(), 1, target_tol=1, executor=pool, checkpoint=sys.argv[1])
             print(pool.submit(signal.getsignal, signal.SIGINT).result().__name__)

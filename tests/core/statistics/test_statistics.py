@@ -5,10 +5,10 @@ import pytest
 
 from fake_sampler import ar1
 from pmrqmc_core.running.bins import Bins
-from pmrqmc_core.running.ensemble import Chain, Stage
+from pmrqmc_core.running.ensemble import BinnedChain, Stage
 from pmrqmc_core.statistics.agreement import compare_chains
 from pmrqmc_core.statistics.blocking import variance_of_mean
-from pmrqmc_core.statistics.columns import ENERGY, KINKS, SIGN
+from pmrqmc_core.statistics.columns import ENERGY, MONITOR, SIGN
 from pmrqmc_core.statistics.jackknife import Quantities, estimate
 from pmrqmc_core.statistics.series import Series
 from pmrqmc_core.statistics.warmup import has_settled, without_transient
@@ -95,7 +95,7 @@ def relaxing(seed, length, amplitude, decay):
     rows = np.random.default_rng(seed).standard_normal((4 * length, 5))
     rows[:, SIGN] = 1
     drift = amplitude * np.exp(-np.arange(length) / decay)
-    rows[:, [ENERGY, KINKS]] += np.tile(drift, 4)[:, np.newaxis]
+    rows[:, [ENERGY, MONITOR]] += np.tile(drift, 4)[:, np.newaxis]
     return series_of(rows)
 
 
@@ -120,7 +120,7 @@ def test_bins_lose_no_sweep_however_they_are_split_and_merged():
     bins = Bins.empty(1, 2)
     for size, stage in [(1, (37, 10)), (4, (100, 9)), (32, (320, 7)), (64, (960, 200))]:
         bins = bins.resized(size)
-        for order in Chain({}, bins).orders(Stage(False, *stage)):
+        for order in BinnedChain({}, bins).orders(Stage(False, *stage), np.inf):
             piece = data[bins.sweeps : bins.sweeps + order.bins * order.sweeps]
             bins = bins.added(piece.reshape(order.bins, -1, 2).mean(axis=1), order.sweeps)
         assert bins.sweeps == stage[0]

@@ -6,7 +6,7 @@ import pytest
 import qutip as qt
 
 import pmrqmc_plugin as pmr
-from fixtures import make, unpruned
+from fixtures import make, quantities, unpruned
 from pmrqmc_core.storage import archive
 from pmrqmc_core.storage.archive import FORMAT_VERSION, read_archive
 
@@ -33,13 +33,25 @@ def test_old_results_load(version):
 def test_old_checkpoints_resume(tmp_path, run, version):
     path = tmp_path / "run.h5"
     shutil.copy(make.FOLDER / f"checkpoint-{run}-{version}.h5", path)
-    stored = read_archive(path, "checkpoint")["temperatures"]["0"]
+    stored = read_archive(path, "checkpoint")["jobs"]["0"]
     before = make.solve(run, path, 0.05)
     tolerance = max(value.stderr for value in before.expect) / 2
     after = make.solve(run, path, tolerance)
     assert after.stats["warm-up sweeps"] == 4 * stored["warmup"][0]
     assert after.stats["sweeps"] > before.stats["sweeps"]
     check(after, run, tolerance)
+
+
+@pytest.mark.parametrize("name", quantities.RUNS)
+def test_old_checkpoints_of_each_quantity_resume(tmp_path, name):
+    path, (call, exact) = tmp_path / "run.h5", quantities.RUNS[name]
+    shutil.copy(make.FOLDER / f"checkpoint-{name}-3.h5", path)
+    stored = read_archive(path, "checkpoint")["jobs"]["0"]
+    value = call(checkpoint=path, target_tol=0.002, **quantities.SETTINGS)
+    after = read_archive(path, "checkpoint")["jobs"]["0"]
+    assert after["warmup"].tolist() == stored["warmup"].tolist()
+    assert after["stage"][1] > stored["stage"][1]
+    assert abs(value - exact()) < 4 * value.stderr < 0.1
 
 
 def test_a_biased_control_variate_of_version_1_is_dropped_and_always_reported(
@@ -64,7 +76,7 @@ def test_a_biased_control_variate_of_version_1_is_dropped_and_always_reported(
 def test_a_checkpoint_with_residue_and_idle_probes_resumes(tmp_path, method):
     path = tmp_path / "run.h5"
     shutil.copy(make.FOLDER / f"checkpoint-unpruned-{method}-2.h5", path)
-    stored = read_archive(path, "checkpoint")["temperatures"]["0"]
+    stored = read_archive(path, "checkpoint")["jobs"]["0"]
     H, e_ops = unpruned.model()
     assert len(pmr.to_pmr(H).permutations) == 2
     exact = qt.expect(e_ops, (-unpruned.BETA * H).expm().unit())

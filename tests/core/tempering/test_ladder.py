@@ -10,13 +10,13 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, forms, grid, heisenberg, plus_hc
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.sampling.starts import OPENING_SWEEPS
 from pmrqmc_core.backends.pmr.walk.walk_sampler import WalkSampler
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
-from pmrqmc_core.statistics.columns import ENERGY, KINKS, SIGN
-from pmrqmc_core.tempering.rungs import with_ladder
-from pmrqmc_core.tempering.tempered import Tempering
+from pmrqmc_core.running.sampler import Order
+from pmrqmc_core.statistics.columns import ENERGY, MONITOR, SIGN
+from pmrqmc_core.tempering.tempered import Tempered
 from worldline_support import MODELS
 
 RUN = {"seeds": 3, "chains": 4}
@@ -38,14 +38,19 @@ def bound_level_exact(beta):
 def test_swaps_keep_the_exact_distribution(kind):
     """Rungs this far apart would show any error in the chance of a swap."""
     model, dense = MODELS["three_site"]
-    sampler, matrix = kind(make_plan(Problem(*forms(model(Lazy())[0]))), 2.0), model(dense)[0]
-    state = sampler.advance(sampler.start(np.random.SeedSequence(1), 0), 1, 200, tune=True).state
-    state = with_ladder(sampler, state, np.array([2.0, 1.2, 0.3]))
-    step = sampler.advance(sampler.advance(state, 1, 500, tune=True).state, 50, 600, tune=False)
-    exact = exact_expect([matrix], matrix, 2.0)[0].real - sampler.layout.energy_offset
+    inner, matrix = kind(make_plan(FormProblem(*forms(model(Lazy())[0]))), 2.0), model(dense)[0]
+    sampler = Tempered(inner, True)
+    state = sampler.advance(
+        sampler.start(np.random.SeedSequence(1), 0), Order(1, 200, tune=True)
+    ).state
+    state = sampler.with_ladder(state, np.array([2.0, 1.2, 0.3]))
+    step = sampler.advance(
+        sampler.advance(state, Order(1, 500, tune=True)).state, Order(50, 600, tune=False)
+    )
+    exact = exact_expect([matrix], matrix, 2.0)[0].real - sampler.known.energy_offset
     misses = (step.bins[:, ENERGY] - exact * step.bins[:, SIGN]) / step.bins[:, SIGN].mean()
     assert abs(misses.mean()) < 4 * misses.std() / 7 < 0.06
-    assert step.state.tallies[0] > 500
+    assert step.state.round_trips > 500
 
 
 @pytest.mark.parametrize("method", ["worldline", "walk"])
@@ -69,21 +74,22 @@ def test_without_a_ladder_the_starts_still_raise_the_alarm():
 @pytest.mark.quick
 @pytest.mark.parametrize("kind", SAMPLERS)
 def test_a_held_chain_is_dressed_before_it_can_leave(kind):
-    sampler = kind(make_plan(Problem(*forms(bound_level(Lazy())[0]))), 8.0)
+    sampler = kind(make_plan(FormProblem(*forms(bound_level(Lazy())[0]))), 8.0)
     start = sampler.start(np.random.SeedSequence(1), 3)
-    step = sampler.advance(start, 4, OPENING_SWEEPS, tune=True)
+    step = sampler.advance(start, Order(4, OPENING_SWEEPS, tune=True))
     assert step.state.configuration["z"][0] == 1
-    assert step.bins[-1, KINKS] > 40
+    assert step.bins[-1, MONITOR] > 40
     assert "opening" not in step.state.tuning
 
 
 def test_a_trial_that_is_cut_short_keeps_its_ladder():
-    sampler = WorldlineSampler(make_plan(Problem(*forms(bound_level(Lazy())[0]))), 8.0)
+    sampler = WorldlineSampler(make_plan(FormProblem(*forms(bound_level(Lazy())[0]))), 8.0)
+    sampler = Tempered(sampler, None)
     state = sampler.start(np.random.SeedSequence(1), 0)
-    state = sampler.advance(state, 1, OPENING_SWEEPS, tune=True).state
-    tempering = Tempering(sampler, None)
-    state = tempering._placed(state, np.array([8.0, 4.0, 1.0]), on_trial=True)
-    assert len(tempering.before_measuring([state])[0].hotter) == 2
+    state = sampler.advance(state, Order(1, OPENING_SWEEPS, tune=True)).state
+    state = sampler._placed(state, np.array([8.0, 4.0, 1.0]), on_trial=True)
+    state = sampler.advance(state, Order(1, 4, tune=True)).state
+    assert len(sampler._before_measuring([state])[0].hotter) == 2
 
 
 @pytest.mark.parametrize("name", ["ferromagnet", "long_range", "biquadratic"])
@@ -139,11 +145,11 @@ def test_a_ladder_with_no_round_trip_warns():
 
 @pytest.mark.quick
 def test_a_step_ends_after_the_sweep_that_uses_up_its_work():
-    sampler = WorldlineSampler(make_plan(Problem(*forms(MODELS["ising"][0](Lazy())[0]))), 1.0)
+    sampler = WorldlineSampler(make_plan(FormProblem(*forms(MODELS["ising"][0](Lazy())[0]))), 1.0)
     state = sampler.start(np.random.SeedSequence(1), 0)
-    whole = sampler.advance(state, 10, 100, tune=False)
+    whole = sampler.advance(state, Order(10, 100, tune=False))
     cut = pickle.loads(pickle.dumps(sampler)).advance(
-        state, 10, 100, tune=False, most_work=0.35 * whole.work
+        state, Order(10, 100, tune=False, most_work=0.35 * whole.work)
     )
     np.testing.assert_array_equal(cut.bins, whole.bins[:3])
     assert cut.rest[0][0, SIGN] == 1

@@ -1,4 +1,4 @@
-"""Plan a joint quantity: what its estimators need, and which of its values are known."""
+"""Plan a *joint* measurement, whose values are made of all its operators together."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from pmrqmc_core.backends.pmr.planning.correlations import Pairing, diagonal_par
 from pmrqmc_core.backends.pmr.planning.twisting import wrapping_permutations
 from pmrqmc_core.form.form import Form, Term
 from pmrqmc_core.form.shifts.reach import Reach
-from pmrqmc_core.problem.measurements import Correlations, Joint, Twist
+from pmrqmc_core.problem.measurements import Correlations, Measurement, Twist
 
 _IN_PHASE = 1e-12
 """Radians within which all positions have one phase: rounding, against small wavevectors."""
@@ -28,7 +28,7 @@ class JointPlan(NamedTuple):
 
 
 def plan_joint(
-    joint: Joint,
+    joint: Measurement,
     operands: list[Form],
     h: Form,
     reach: Reach,

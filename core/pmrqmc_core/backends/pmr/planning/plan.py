@@ -12,56 +12,45 @@ from pmrqmc_core.backends.pmr.analysis.sign.gauge import Gauge, stoquastic_gauge
 from pmrqmc_core.backends.pmr.modes.memory import Moments
 from pmrqmc_core.backends.pmr.planning.correlations import Pairing
 from pmrqmc_core.backends.pmr.planning.operands import plan_joint
-from pmrqmc_core.backends.pmr.planning.problem import EnergySquared, Problem
+from pmrqmc_core.backends.pmr.planning.probes import Probe, find_probes
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.planning.reality import is_real, symmetric_part
 from pmrqmc_core.backends.pmr.planning.symmetry import mirror_map
-from pmrqmc_core.compiled.jit import Ints, Reals
+from pmrqmc_core.compiled.jit import Complexes, Ints, Reals
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.form.compare import combination
-from pmrqmc_core.form.form import Form, Permutation, Term, sites_of, tabulate
+from pmrqmc_core.form.form import Form, Permutation, Term, sites_of
 from pmrqmc_core.form.residue import without_residue
 from pmrqmc_core.form.sectors.sector import Sector, make_sector
 from pmrqmc_core.form.shifts.levels import Levels
 from pmrqmc_core.form.shifts.reach import Reach
-from pmrqmc_core.statistics.columns import Layout
+from pmrqmc_core.problem.measurements import Averages, Response
+from pmrqmc_core.problem.problem import EnergySquared
+from pmrqmc_core.statistics.jackknife import Flags
 
-_MAX_RATIO = 16
-"""How unevenly a part may compare with its host: more counted from kinks, with wider scatter."""
-_SLIGHT = 1e-7
-"""Entries under this share of an observable need no kinks: fewer sources, against such a bias."""
-_ALIKE = 2.0
-"""Kinks worth up to this many times as much are counted together: fewer sources, against noise."""
-_MIN_KINK_STRENGTH = 0.02
-"""The least β·amplitude of kinks that are counted: a free estimator, against too few events."""
 _MAX_PAIRS = 10_000
-"""Pairs of parts tested for whether they can contribute: fewer idle sources, against time."""
-_MAX_TABLE = 1 << 14
-"""Entries tabulated to compare a part with its host: more hosts found, against set-up time."""
+"""Pairs of parts that are tested for whether they contribute. Past it, all get sources."""
 
 
-class Probe(NamedTuple):
-    """One permutation of an observable, with amplitude a.
+class Layout(NamedTuple):
+    """What is known about each value before sampling."""
 
-    If H has the same permutation, with amplitude d, and a/d is bounded, then closed walks give it
-    as −Σ (a/d)/β over their kinks of ``host``. Otherwise ``host`` is −1 and it needs open walks.
-    """
-
-    value: int
-    part: Permutation
-    host: int
-    strength: float
-    """The largest |d|, or that of a host whose kinks are counted with these."""
-
-    def counted(self, beta: float) -> bool:
-        """Whether to count kinks, which must be common enough to be seen."""
-        return self.host >= 0 and beta * self.strength >= _MIN_KINK_STRENGTH
+    energy_offset: float
+    offsets: Complexes
+    exact: Flags
+    """The value equals its offset, by symmetry or because the operator is a number."""
+    diagonal: Flags
+    sign_free: bool
+    """Every weight is positive: that is proved, or the problem drops the phases."""
+    energy_exact: bool
+    """H is a number."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A problem in the gauge that is sampled, with an estimator for each value."""
 
-    problem: Problem
+    problem: FormProblem
     hamiltonian: Form
     layout: Layout
     sector: Sector | None
@@ -74,13 +63,17 @@ class Plan:
     """The parts of a response's a. A diagonal term stands as a part with no shifts."""
     heads: list[Permutation]
     """The off-diagonal parts of a response's b."""
-    parts: list[Permutation]
-    """The permutations of H, then the probes' parts, the tails and the heads."""
     pairing: Pairing | None = None
     wrapping: tuple[int, ...] = ()
     """These two serve a joint quantity, as in `JointPlan`."""
     energy_origin: float = 0.0
     """What the kernels take off each energy. ``layout.energy_offset`` includes it."""
+
+    @cached_property
+    def parts(self) -> list[Permutation]:
+        """The permutations of H, then the probes' parts, the tails and the heads."""
+        probed = (probe.part for probe in self.probes)
+        return [*self.hamiltonian.permutations, *probed, *self.tails, *self.heads]
 
     @property
     def mirrored(self) -> bool:
@@ -107,9 +100,10 @@ class Plan:
         """The same H with nothing to measure, for the hotter rungs of a ladder."""
         layout, memory = self.layout, self.problem.memory
         memory = memory and replace(memory, moments=Moments())
+        nothing = self.problem.replicas or Averages()
         return replace(
             self,
-            problem=replace(self.problem, observables=(), response=None, memory=memory, joint=None),
+            problem=replace(self.problem, observables=(), measurement=nothing, memory=memory),
             layout=layout._replace(
                 offsets=layout.offsets[:0], exact=layout.exact[:0], diagonal=layout.diagonal[:0]
             ),
@@ -118,7 +112,6 @@ class Plan:
             probes=[],
             tails=[],
             heads=[],
-            parts=list(self.hamiltonian.permutations),
             pairing=None,
             wrapping=(),
         )
@@ -132,121 +125,122 @@ class Plan:
         return values
 
 
-def make_plan(problem: Problem, prune: bool = True) -> Plan:
+def make_plan(problem: FormProblem, prune: bool = True) -> Plan:
     """Raise ValueError if the sector or the bosons leave the thermal state undefined.
 
     Without ``prune``, rounding residue and probes that average to 0 stay among the parts, as the
     chains of an older checkpoint have numbered them.
     """
     problem = _without_residue(problem) if prune else problem
-    given = problem.hamiltonian
+    given, memory, count = problem.hamiltonian, problem.memory, problem.value_count
     sector = make_sector(given, problem.sector) if problem.sector else None
     check_confined(given, sector)
     gauge = stoquastic_gauge(given)
-    form = gauge.apply(given) if gauge else given
-    offset = form.constant.real
-    count = problem.value_count
+    h = gauge.apply(given) if gauge else given
     check_deadline("analysing H")
-    offsets, powers = np.zeros(count, np.complex128), np.zeros((count, 2))
-    exact, diagonal = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
-    memory = problem.memory
-    trivial = not (form.diagonal or form.permutations or (memory and memory.baths))
-    of_modes = {m.value for m in memory.moments.monomials} if memory else set()
-    reach, levels, hosts = Reach(given), Levels(given), _Hosts(form)
-    diagonals: list[tuple[Term, ...]] = []
-    probes: list[Probe] = []
-    gauged: list[Form] = []
-    real = not problem.response and is_real(given)
+    layout = Layout(
+        energy_offset=h.constant.real,
+        offsets=np.zeros(count, np.complex128),
+        exact=np.zeros(count, np.bool_),
+        diagonal=np.zeros(count, np.bool_),
+        sign_free=gauge is not None or problem.weights == "moduli",
+        energy_exact=not (h.diagonal or h.permutations or (memory and memory.baths)),
+    )
+    mirror = None if memory and not memory.is_even else mirror_map(h, sector)
+    plan = Plan(problem, h, layout, sector, mirror, np.zeros((count, 2)), [], [], [], [])
+    planner = _Planner(plan, gauge, prune)
     for k, observable in enumerate(problem.averaged):
         check_deadline("choosing how to measure the operators")
-        terms: tuple[Term, ...] = ()
+        plan.diagonals.append(planner.average(k, observable))
+    if isinstance(problem.measurement, Response):
+        return planner.with_response()
+    return planner.with_joint() if problem.operands else plan
+
+
+class _Planner:
+    """Fills in how each value of a new plan is estimated."""
+
+    def __init__(self, plan: Plan, gauge: Gauge | None, prune: bool) -> None:
+        self._plan, self._gauge, self._prune = plan, gauge, prune
+        given, memory = plan.problem.hamiltonian, plan.problem.memory
+        self._reach, self._levels = Reach(given), Levels(given)
+        self._of_modes = {m.value for m in memory.moments.monomials} if memory else set()
+        self._alone = not plan.problem.operands
+        """Only the observables' averages are wanted, so their other parts can be dropped."""
+        self._real = self._alone and is_real(given)
+
+    def average(self, k: int, observable: Form | EnergySquared) -> tuple[Term, ...]:
+        """Plan value k, and return the diagonal terms that are measured for it."""
+        plan, given = self._plan, self._plan.problem.hamiltonian
+        layout, e = plan.layout, plan.layout.energy_offset
         if isinstance(observable, EnergySquared):
-            offsets[k], powers[k], exact[k] = offset**2, (2 * offset, 1), trivial
-        elif observable is given and (form.permutations or memory) and not problem.response:
-            offsets[k], powers[k], exact[k] = offset, (1, 0), trivial
+            layout.offsets[k], plan.energy_powers[k] = e**2, (2 * e, 1)
+        elif observable is given and self._alone and (given.permutations or plan.problem.memory):
+            layout.offsets[k], plan.energy_powers[k] = e, (1, 0)
         else:
-            gauged.append(gauge.apply(observable) if gauge else observable)
-            offsets[k], diagonal[k] = observable.constant, not observable.permutations
-            diagonal[k] &= k not in of_modes
-            terms = observable.diagonal
-            fixed = None if problem.response else _fixed_by_sector(terms, sector, form)
-            if fixed is not None:
-                offsets[k], terms = offsets[k] + fixed, ()
-            needed = symmetric_part(observable) if real else observable
-            if gauge:
-                needed = gauged[-1] if needed is observable else gauge.apply(needed)
-                if not problem.response and (form is not given or not real):
-                    needed = symmetric_part(needed)
-            parts = [p for p in needed.permutations if reach.allows(p) and levels.allows(p)]
-            exact[k] = not terms and not parts and k not in of_modes
-            if not prune:
-                parts = [p for p in gauged[-1].permutations if reach.allows(p)]
-            slight = prune * _SLIGHT * max((p.terms[0].bound() for p in parts[:64]), default=0.0)
-            own = [Probe(k, p, *hosts.find(p, slight)) for p in parts]
-            probes += _pooled(own) if prune else own
-        diagonals.append(terms)
-    tails, heads = _response_parts(gauged[0], gauged[1], reach) if problem.response else ([], [])
-    if problem.response:
-        exact[2:] = not tails and not (diagonals[0] and diagonals[1])
-    plan = Plan(
-        problem=problem,
-        hamiltonian=form,
-        layout=Layout(offset, offsets, exact, diagonal, gauge is not None, trivial),
-        sector=sector,
-        mirror=None if memory and not memory.is_even else mirror_map(form, sector),
-        energy_powers=powers,
-        diagonals=diagonals,
-        probes=probes,
-        tails=tails,
-        heads=heads,
-        parts=[*form.permutations, *(probe.part for probe in probes), *tails, *heads],
-    )
-    return _with_joint(plan, gauge, reach) if problem.joint else plan
+            return self._by_parts(k, observable)
+        layout.exact[k] = layout.energy_exact
+        return ()
+
+    def _by_parts(self, k: int, observable: Form) -> tuple[Term, ...]:
+        layout, terms, explicit = self._plan.layout, observable.diagonal, k not in self._of_modes
+        layout.offsets[k] = observable.constant
+        if self._alone and (fixed := self._fixed(terms)) is not None:
+            layout.offsets[k], terms = observable.constant + fixed, ()
+        parts = self._contributing(observable)
+        layout.diagonal[k] = explicit and not observable.permutations
+        layout.exact[k] = explicit and not terms and not parts
+        if not self._prune:
+            parts = list(filter(self._reach.allows, self._gauged(observable).permutations))
+        self._plan.probes.extend(find_probes(k, parts, self._plan.hamiltonian, self._prune))
+        return terms
+
+    def _contributing(self, observable: Form) -> list[Permutation]:
+        """Return the off-diagonal parts that can have an average, in the gauge that is sampled.
+
+        A real H has a symmetric thermal state, so an antisymmetric part averages to 0. That can
+        hold as H is written, in the gauge, or in both.
+        """
+        form = self._gauged(symmetric_part(observable) if self._real else observable)
+        unchanged = self._real and self._plan.hamiltonian is self._plan.problem.hamiltonian
+        if self._gauge and self._alone and not unchanged:
+            form = symmetric_part(form)
+        return [p for p in form.permutations if self._reach.allows(p) and self._levels.allows(p)]
+
+    def with_response(self) -> Plan:
+        plan = self._plan
+        a, b = map(self._gauged, plan.problem.operands)
+        tails, heads = _response_parts(a, b, self._reach)
+        plan.layout.exact[2:] = not tails and not all(plan.diagonals)
+        return replace(plan, tails=tails, heads=heads)
+
+    def with_joint(self) -> Plan:
+        plan, problem = self._plan, self._plan.problem
+        operands = [self._gauged(x) if x.permutations else x for x in problem.operands]
+        found = plan_joint(
+            problem.measurement, operands, plan.hamiltonian, self._reach, self._fixed
+        )
+        tails, heads = found.pairing[:2] if found.pairing else ([], [])
+        return replace(
+            plan,
+            layout=plan.layout._replace(
+                offsets=found.offsets, exact=found.exact, diagonal=found.diagonal
+            ),
+            diagonals=found.diagonals,
+            tails=tails,
+            heads=heads,
+            pairing=found.pairing,
+            wrapping=found.wrapping,
+        )
+
+    def _gauged(self, form: Form) -> Form:
+        return self._gauge.apply(form) if self._gauge else form
+
+    def _fixed(self, terms: tuple[Term, ...]) -> complex | None:
+        return _fixed_by_sector(terms, self._plan.sector, self._plan.hamiltonian)
 
 
-def _with_joint(plan: Plan, gauge: Gauge | None, reach: Reach) -> Plan:
-    assert plan.problem.joint
-    h, operands = plan.hamiltonian, plan.problem.operands
-    operands = [gauge.apply(x) if gauge and x.permutations else x for x in operands]
-    found = plan_joint(
-        plan.problem.joint, operands, h, reach, lambda x: _fixed_by_sector(x, plan.sector, h)
-    )
-    tails, heads = found.pairing[:2] if found.pairing else ([], [])
-    return replace(
-        plan,
-        layout=plan.layout._replace(
-            offsets=found.offsets, exact=found.exact, diagonal=found.diagonal
-        ),
-        diagonals=found.diagonals,
-        tails=tails,
-        heads=heads,
-        parts=[*plan.parts, *tails, *heads],
-        pairing=found.pairing,
-        wrapping=found.wrapping,
-    )
-
-
-def _pooled(probes: list[Probe]) -> list[Probe]:
-    """Let the strongest host vouch for weaker ones whose kinks would count no more than its own.
-
-    Such kinks may be too rare to be seen, but then they add less than the noise of the others.
-    """
-    hosted = [probe for probe in probes if probe.host >= 0]
-    if len(hosted) < 2 or min(p.strength for p in hosted) == max(p.strength for p in hosted):
-        return probes
-
-    def worth(probe: Probe) -> float:
-        return max(term.bound() for term in probe.part.terms) / probe.strength
-
-    best = max(hosted, key=lambda probe: probe.strength)
-    most = _ALIKE * worth(best)
-    return [
-        p._replace(strength=best.strength) if p.host >= 0 and worth(p) <= most else p
-        for p in probes
-    ]
-
-
-def _without_residue(problem: Problem) -> Problem:
+def _without_residue(problem: FormProblem) -> FormProblem:
     """An observable that is H itself stays so."""
     given, h = problem.hamiltonian, without_residue(problem.hamiltonian)
     observables = tuple(
@@ -285,31 +279,3 @@ def _response_parts(a: Form, b: Form, reach: Reach) -> tuple[list[Permutation], 
     if any(reach.allows(head) for head in heads):
         tails += [Permutation((), (term,)) for term in a.diagonal]
     return tails, heads
-
-
-class _Hosts:
-    """Finds the permutation of H whose kinks can stand in for a part of an observable."""
-
-    def __init__(self, form: Form) -> None:
-        self.form = form
-
-    def find(self, part: Permutation, slight: float) -> tuple[int, float]:
-        """Entries of the part up to ``slight`` need no match."""
-        op = self.form.index.get(part.shifts, -1)
-        host = self.form.permutations[op] if op >= 0 else None
-        if (
-            host is None
-            or host.string != part.string
-            or not self._ratio_is_bounded(part, host, slight)
-        ):
-            return -1, 0.0
-        return op, max(term.bound() for term in host.terms)
-
-    def _ratio_is_bounded(self, part: Permutation, host: Permutation, slight: float) -> bool:
-        dims, sites = self.form.dims, sites_of(part.terms + host.terms)
-        # A sum of ladders can vanish at an occupation beyond any table that we look at.
-        may_vanish_later = len(host.terms) > 1 and any(term.ladders for term in host.terms)
-        if may_vanish_later or math.prod(dims[site] or 8 for site in sites) > _MAX_TABLE:
-            return combination(part, [host], dims) is not None
-        a, d = (np.abs(tabulate(p.terms, sites, dims)) for p in (part, host))
-        return bool(np.all((a - slight) * d.max() <= _MAX_RATIO * d * a.max()))

@@ -1,32 +1,13 @@
-"""What a caller asks the samplers for."""
+"""A question in PMR form, as the rewritings pass it on and a plan answers it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from pmrqmc_core.backends.pmr.modes.memory import Memory
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.form import Form
-from pmrqmc_core.problem.measurements import Correlations, Joint
-
-
-class EnergySquared(NamedTuple):
-    """Stands for the observable H², which has an estimator of its own."""
-
-
-class Response(NamedTuple):
-    """An imaginary-time response of a = ``observables[0]`` and b = ``observables[1]``.
-
-    ``"correlation"`` is ⟨a(τ) b⟩ at each of ``taus``, ``"susceptibility"`` its integral over
-    0 … β, and ``"fidelity"`` the integral of τ times it over 0 … β/2, for a = b.
-    Both operators enter without their constants, and no product of means is subtracted.
-    """
-
-    kind: Literal["correlation", "susceptibility", "fidelity"]
-    taus: tuple[float, ...] = ()
-
-    @property
-    def size(self) -> int:
-        return len(self.taus) if self.kind == "correlation" else 1
+from pmrqmc_core.problem.measurements import Averages, Measurement
+from pmrqmc_core.problem.problem import EnergySquared, Operand, Question
 
 
 class Environment(NamedTuple):
@@ -38,63 +19,69 @@ class Environment(NamedTuple):
     """g² for each frequency."""
 
 
-class Replicas(NamedTuple):
+@dataclass(frozen=True)
+class Replicas(Measurement):
     """H is two copies of a model, the second on the upper half of the sites."""
 
-    region: tuple[int, ...]
+    region: tuple[int, ...] = ()
     """The sites of the first copy that can be glued to their twins."""
-    crossings: tuple[int, ...]
+    crossings: tuple[int, ...] = ()
     """For each of them, a bit mask of the sites outside that it passes to stand before them all."""
-    signed: bool
+    signed: bool = False
     """Whether a weight can be negative, with none of the region glued or all of it."""
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.region) + 2
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """A Hermitian H and the values wanted from it. All forms have the same ``dims``.
-
-    ``sector`` pairs each conserved diagonal operator with its value.
-    """
+class FormProblem:
+    """A Hermitian H and the values wanted from it. All forms have the same ``dims``."""
 
     hamiltonian: Form
     observables: tuple[Form | EnergySquared, ...] = ()
-    response: Response | None = None
+    measurement: Measurement = field(default_factory=Averages)
     sector: tuple[tuple[Form, float], ...] = ()
-    weights: Literal["abs", "real"] = "abs"
+    weights: Literal["abs", "real", "moduli"] = "abs"
+    """With "moduli" a walk's phase is dropped, so the averages are those under |w|."""
     environments: tuple[Environment, ...] = ()
     """These must be integrated out before a problem can be planned."""
     memory: Memory | None = None
     """What integrated modes have left behind."""
-    explicit: tuple[int, ...] = ()
-    """Sites that are sampled, even if they could be integrated out or summed exactly."""
-    replicas: Replicas | None = None
-    joint: Joint | None = None
-    """If given, it has all the values, and the observables are its operands."""
+
+    @classmethod
+    def of(cls, question: Question, weights: Literal["abs", "real"]) -> "FormProblem":
+        problem, measurement, operators, _ = question
+        return cls(
+            problem.hamiltonian.form,
+            tuple(x.form if isinstance(x, Operand) else x for x in operators),
+            measurement,
+            tuple((charge.form, value) for charge, value in problem.sector),
+            weights,
+            tuple(Environment(coupling.form, *spectrum) for coupling, spectrum in problem.baths),
+        )
 
     @property
     def averaged(self) -> tuple[Form | EnergySquared, ...]:
         """The observables that have values of their own, which come first."""
-        return () if self.joint else self.observables
+        return self.observables if self.measurement.averages_operators else ()
 
     @property
     def operands(self) -> list[Form]:
-        """The observables that a response or a joint quantity is made of."""
-        used = self.observables if self.response or self.joint else ()
-        return [x for x in used if isinstance(x, Form)]
+        """The observables that further values, such as a response, are made of."""
+        return [x for x in self.observables if self.measurement.size and isinstance(x, Form)]
 
     @property
     def kept_diagonal(self) -> list[Form]:
         """The operators that a change of basis must leave diagonal."""
-        pinned = [] if self.response or isinstance(self.joint, Correlations) else self.operands
+        pinned = self.operands if self.measurement.keeps_diagonal else []
         return [*(charge for charge, _ in self.sector), *pinned]
 
     @property
     def value_count(self) -> int:
-        more = self.joint or self.response
-        return len(self.averaged) + (more.size if more else 0)
+        return len(self.averaged) + self.measurement.size
 
     @property
-    def taus(self) -> tuple[float, ...]:
-        """The times at which a correlation is wanted."""
-        timed = self.joint if isinstance(self.joint, Correlations) else self.response
-        return timed.taus if timed else ()
+    def replicas(self) -> Replicas | None:
+        return self.measurement if isinstance(self.measurement, Replicas) else None

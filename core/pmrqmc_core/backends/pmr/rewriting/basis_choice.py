@@ -6,29 +6,29 @@ clearly better.
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 from pmrqmc_core.backends.pmr.bases.basis import Basis
 from pmrqmc_core.backends.pmr.bases.candidates import Candidates
+from pmrqmc_core.backends.pmr.bases.mode_axes import driving_basis
 from pmrqmc_core.backends.pmr.planning.feasibility import check_feasible
-from pmrqmc_core.backends.pmr.planning.plan import Plan, make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.plan import Plan
+from pmrqmc_core.backends.pmr.rewriting.rewriting import Rewriting
 from pmrqmc_core.backends.pmr.worldline.component import Coverage
-from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.backends.pmr.worldline.mix import mix_of
 from pmrqmc_core.form.form import Form, sites_of
 
 _CLEARLY, _CLEARLY_IF_SIGNED = 0.6, 0.9
-"""The share of the given basis's cost that another must beat: gains taken, against rough scores.
+"""The share of the given basis's cost that another must beat, as the scores are rough.
 A basis with a sign problem has less to lose."""
 _CLUSTERS, _WORM, _WORM_AND_SEAM, _SEAM = 1.0, 2.0, 8.0, 32.0
 """The rough cost of a kink under each set of moves. Only their order matters much."""
 _SOURCES = 8.0
-"""What measuring by sources adds to that: slow moves kept, against values that come slowly."""
+"""What measuring by sources adds to that. With less, a basis could starve an observable."""
 _SELDOM = 0.5
 """Below this β·amplitude, kinks that measure a part are so rare that it costs as a source does."""
 _SPARE_PRODUCTS, _GROWTH = 4000, 12
-"""How far H may grow in a candidate: more of them scored, against time spent on hopeless ones."""
+"""How far H may grow in a candidate. Larger ones are slow to score, and seldom win."""
 
 
 class Score(NamedTuple):
@@ -41,8 +41,7 @@ class Score(NamedTuple):
 
 
 class Choice(NamedTuple):
-    basis: Basis
-    plan: Plan
+    rewriting: Rewriting
     score: Score
 
     @property
@@ -50,51 +49,55 @@ class Choice(NamedTuple):
         return not self.score.signed and self.score.per_kink <= _WORM
 
 
-def choose_basis(given: Plan, beta: float) -> Choice:
-    """``given`` is the plan in the user's basis, and ``beta`` the largest that is asked for."""
-    best = first = Choice(Basis(), given, _score(given, beta))
+def choose_basis(start: Rewriting, beta: float) -> Choice:
+    """``beta`` is the largest that is asked for."""
+    best = first = Choice(start, _score(start.plan, beta))
     if not beta or first.is_ideal:
         return first
-    problem = given.problem
+    problem = start.plan.problem
     pinned = set(sites_of(term for charge, _ in problem.sector for term in charge.diagonal))
     candidates = Candidates(problem.hamiltonian, pinned)
     others = [
         x for x in problem.observables if isinstance(x, Form) and x is not problem.hamiltonian
     ]
     for basis in candidates.plain(others, beta):
-        best = _better(best, _tried(problem, basis, beta), first)
+        best = _better(best, _tried(start, basis, beta), first)
         if best.is_ideal and best.score.per_kink == _CLUSTERS:
             break
     for basis in candidates.drastic() if best.score.signed else ():
-        if (choice := _tried(problem, basis, beta)) and not choice.score.signed:
+        if (choice := _tried(start, basis, beta)) and not choice.score.signed:
             best = _better(best, choice, first)
     return best
 
 
-def in_basis(problem: Problem, basis: Basis, h: Form | None = None) -> Problem:
-    """``h`` is H in that basis, if it is known. An observable that is H itself stays so."""
-    h = h or basis.apply(problem.hamiltonian)
-    observables = tuple(
-        h if x is problem.hamiltonian else basis.apply(x) if isinstance(x, Form) else x
-        for x in problem.observables
-    )
-    sector = tuple((basis.apply(charge), value) for charge, value in problem.sector)
-    outside = tuple(e._replace(coupling=basis.apply(e.coupling)) for e in problem.environments)
-    return replace(
-        problem, hamiltonian=h, observables=observables, sector=sector, environments=outside
-    )
+def without_sources(start: Rewriting, chosen: Rewriting, beta: float) -> Rewriting:
+    """Prefer a basis in which the operators of a correlation are diagonal, if it is fast.
 
-
-def _tried(problem: Problem, basis: Basis, beta: float) -> Choice | None:
+    Sources visit one pair of them at a time, where a closed walk gives all pairs.
+    """
+    if not chosen.plan.pairing or not mix_of(chosen.plan, beta).measures("seam"):
+        return chosen
+    problem = start.plan.problem
+    if not (basis := driving_basis(Form(problem.hamiltonian.dims, 0j, (), ()), problem.operands)):
+        return chosen
     try:
-        if any(basis.apply(form).permutations for form in problem.kept_diagonal):
+        other = start.turned(basis)
+        check_feasible(other.plan.hamiltonian, beta, "worldline", other.plan.sector)
+    except ValueError:  # an operator grows too large, or a charge is no longer diagonal
+        return chosen
+    return other if other.plan.layout.sign_free and mix_of(other.plan, beta).is_fast else chosen
+
+
+def _tried(start: Rewriting, basis: Basis, beta: float) -> Choice | None:
+    try:
+        if any(basis.apply(form).permutations for form in start.plan.problem.kept_diagonal):
             return None
-        given = problem.hamiltonian
-        most = _SPARE_PRODUCTS + _GROWTH * (len(given.diagonal) + len(given.permutations))
-        plan = make_plan(in_basis(problem, basis, basis.apply(given, most)))
+        h = start.plan.problem.hamiltonian
+        most = _SPARE_PRODUCTS + _GROWTH * (len(h.diagonal) + len(h.permutations))
+        turned = start.turned(basis, basis.apply(h, most))
     except ValueError:  # an operator grows too large
         return None
-    return Choice(basis, plan, _score(plan, beta))
+    return Choice(turned, _score(turned.plan, beta))
 
 
 def _better(best: Choice, other: Choice | None, first: Choice) -> Choice:
@@ -108,7 +111,7 @@ def _score(plan: Plan, beta: float) -> Score:
         kinks, _ = check_feasible(plan.hamiltonian, beta, "worldline", plan.sector)
     except ValueError:
         return Score(True, math.inf, math.inf)
-    mix, sites = WorldlineSampler(plan, beta).mix, len(plan.hamiltonian.dims)
+    mix, sites = mix_of(plan, beta), len(plan.hamiltonian.dims)
     per_kink = _cost_per_kink(mix.covered) if plan.hamiltonian.permutations else _CLUSTERS
     sources = sum(len(move.parts) for move in mix.moves if move.name == "seam")
     sources += sum(p.counted(beta) and beta * p.strength < _SELDOM for p in plan.probes)

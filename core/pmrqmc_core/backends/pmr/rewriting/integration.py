@@ -28,9 +28,10 @@ from pmrqmc_core.backends.pmr.modes.memory import (
 from pmrqmc_core.backends.pmr.modes.normal import MOST_MODES, Normal, normal_modes
 from pmrqmc_core.backends.pmr.modes.removal import Removal
 from pmrqmc_core.backends.pmr.modes.wick import MOST_LETTERS, Wick
-from pmrqmc_core.backends.pmr.planning.problem import EnergySquared, Environment, Problem
+from pmrqmc_core.backends.pmr.planning.problem import Environment, FormProblem
 from pmrqmc_core.compiled.jit import Complexes, Reals
 from pmrqmc_core.form.form import Block, Form, Term
+from pmrqmc_core.problem.problem import EnergySquared
 
 
 class Exact(NamedTuple):
@@ -42,7 +43,7 @@ class Exact(NamedTuple):
 
 
 class Integration(NamedTuple):
-    problem: Problem
+    problem: FormProblem
     modes: list[int]
     kept: list[int]
     """The given sites that were integrated out, and those that are left."""
@@ -68,7 +69,7 @@ class Integration(NamedTuple):
         return Exact(energy, heat, offsets)
 
 
-def integrate(problem: Problem, keep_modes: bool = False) -> Integration | None:
+def integrate(problem: FormProblem, keep_modes: bool = False) -> Integration | None:
     """Return None if no mode can go and there is no environment.
 
     Raise ValueError if an environment's coupling is no sum of diagonal one-site operators.
@@ -110,11 +111,11 @@ def integrate(problem: Problem, keep_modes: bool = False) -> Integration | None:
     )
 
 
-def _others(problem: Problem) -> list[Form]:
+def _others(problem: FormProblem) -> list[Form]:
     return [x for x in problem.observables if isinstance(x, Form) and x is not problem.hamiltonian]
 
 
-def _coupled_blocks(problem: Problem, known: ChannelSet) -> list[Coupled]:
+def _coupled_blocks(problem: FormProblem, known: ChannelSet) -> list[Coupled]:
     quadratic = Quadratic(problem.hamiltonian)
     able = list(_blocks(problem, quadratic))
     # A term that shifts an explicit mode is off-diagonal, so its other modes must stay too.
@@ -134,7 +135,7 @@ def _coupled_blocks(problem: Problem, known: ChannelSet) -> list[Coupled]:
     return list(filter(None, found))
 
 
-def _blocks(problem: Problem, quadratic: Quadratic) -> Iterator[tuple[list[int], Normal]]:
+def _blocks(problem: FormProblem, quadratic: Quadratic) -> Iterator[tuple[list[int], Normal]]:
     blocks = quadratic.blocks(_needed(problem))
     block_of = {mode: k for k, modes in enumerate(blocks) for mode in modes}
     pairs: defaultdict[int | None, dict[tuple[Letter, Letter], complex]] = defaultdict(dict)
@@ -147,7 +148,7 @@ def _blocks(problem: Problem, quadratic: Quadratic) -> Iterator[tuple[list[int],
             yield modes, normal
 
 
-def _needed(problem: Problem) -> set[int]:
+def _needed(problem: FormProblem) -> set[int]:
     """Return the modes that an observable, a charge or an environment needs explicit."""
     dims = problem.hamiltonian.dims
     if not all(isinstance(x, Form) for x in problem.observables):
@@ -155,7 +156,7 @@ def _needed(problem: Problem) -> set[int]:
     whole = [charge for charge, _ in problem.sector] + [e.coupling for e in problem.environments]
     whole += problem.operands
     needed = {x.site for form in whole for _, term, _ in all_terms(form) for x in term.ladders}
-    needed.update(problem.explicit)
+    needed.update(problem.measurement.region)
     for form in _others(problem):
         for shifts, term, _ in all_terms(form):
             if any(dims[site] for site, _ in shifts) or len(letters_of(term)) > MOST_LETTERS:
@@ -201,7 +202,7 @@ def _with_static_terms(
 
 
 def _moments(
-    problem: Problem, left: list[Form | EnergySquared], removal: Removal, wick: Wick
+    problem: FormProblem, left: list[Form | EnergySquared], removal: Removal, wick: Wick
 ) -> tuple[list[Monomial], list[Monomial], list[int]]:
     """Return the monomials to sample, those of observables with nothing to sample, and whose."""
     sampled, constant, touched = list[Monomial](), list[Monomial](), list[int]()

@@ -1,21 +1,24 @@
-"""A change of basis in the user's names for the sites."""
+"""A rewriting in the user's names for the sites."""
 
 from collections.abc import Sequence
 
-from pmrqmc_core.backends.pmr.bases.basis import Basis
+from pmrqmc_core.backends.pmr.rewriting.rewriting import Rewriting
+from pmrqmc_core.backends.protocol import GIVEN
 
-GIVEN = "given"
 _NAMED = 3
-"""Up to this many are named, and more are counted: detail, against a long line."""
+"""Up to this many are named, and more are counted."""
 
 
-def describe(basis: Basis, sites: Sequence[str], modes: Sequence[int] = (), baths: int = 0) -> str:
+def describe(rewriting: Rewriting, sites: Sequence[str]) -> str:
+    if rewriting.total:
+        return f"summed {len(sites):,} {'site' if len(sites) == 1 else 'sites'} exactly"
+    basis, baths = rewriting.basis, len(rewriting.given.environments)
     groups = sorted(basis.unitaries)
     changes = [
         ("turned", [_name(g, sites) for g in groups if len(g) == 1], "sites"),
         ("joined", [_name(g, sites) for g in groups if len(g) > 1], "groups of sites"),
         ("displaced", [sites[mode] for mode in sorted(basis.displacements)], "modes"),
-        ("integrated out", [sites[mode] for mode in modes], "modes"),
+        ("integrated out", [sites[mode] for mode in rewriting.modes], "modes"),
         ("integrated out", [f"baths[{k}]" for k in range(baths)], "baths"),
     ]
     said = [
@@ -26,18 +29,10 @@ def describe(basis: Basis, sites: Sequence[str], modes: Sequence[int] = (), bath
     return "; ".join(said) or GIVEN
 
 
-def describe_sum(count: int) -> str:
-    return f"summed {count:,} site{'s' * (count != 1)} exactly"
-
-
-def new_names(basis: Basis, sites: Sequence[str]) -> tuple[str, ...]:
-    """Name each site of the new basis, with a prime if its states have changed."""
-    groups = (basis.groups.get(site, (site,)) for site in range(len(sites)))
-    return tuple(
-        _name(group, sites) + "'" * (site in basis.groups or site in basis.displacements)
-        for site, group in enumerate(groups)
-        if group[0] == site
-    )
+def new_names(rewriting: Rewriting, sites: Sequence[str]) -> tuple[str, ...]:
+    """Name each sampled site, with a prime if its states have changed."""
+    changed = {*rewriting.basis.groups, *rewriting.basis.displacements}
+    return tuple(_name(g, sites) + ("'" if g[0] in changed else "") for g in rewriting.groups)
 
 
 def _name(group: tuple[int, ...], sites: Sequence[str]) -> str:

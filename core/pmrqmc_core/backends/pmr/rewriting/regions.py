@@ -13,7 +13,7 @@ from pmrqmc_core.compiled.jit import Complexes
 from pmrqmc_core.form.form import Block, Form, Permutation, Term
 
 _SPARE_WIDTH = 3.0
-"""Added to √levels + |α|, for the levels that a displaced mode reaches: its tail, against size."""
+"""Added to √levels + |α|, for the levels of a displaced mode, so that its tail fits too."""
 
 
 class Cover(NamedTuple):
@@ -24,12 +24,11 @@ class Cover(NamedTuple):
     """The user's sites that each of them consists of."""
 
 
-def cover_of(region: Sequence[int], count: int, basis: Basis, removed: Sequence[int]) -> Cover:
-    """``count`` is the number of the user's sites, and ``removed`` the modes integrated out."""
-    groups = sorted({basis.groups.get(site, (site,)) for site in range(count)})
-    kept, wanted = [group for group in groups if group[0] not in set(removed)], set(region)
-    sites = [k for k, group in enumerate(kept) if not wanted.isdisjoint(group)]
-    return Cover(sites, [kept[k] for k in sites])
+def cover_of(region: Sequence[int], groups: list[tuple[int, ...]]) -> Cover:
+    """``groups`` has the user's sites in each sampled one."""
+    wanted = set(region)
+    sites = [k for k, group in enumerate(groups) if not wanted.isdisjoint(group)]
+    return Cover(sites, [groups[k] for k in sites])
 
 
 def entries(dims: tuple[int, ...], sites: Sequence[int], fermions: int) -> list[Form]:
@@ -79,3 +78,14 @@ def _displacement(alpha: complex, levels: int) -> Complexes:
     lower = np.diag(np.sqrt(np.arange(1, 2 * reached)), 1)
     whole = linalg.expm(alpha * lower.T - np.conj(alpha) * lower)
     return np.array(whole[:reached, :levels], np.complex128)
+
+
+def splits_region(basis: Basis, region: Sequence[int], fermions: int, whole: bool) -> bool:
+    """Whether a basis is of no use for a region, which may have to stay ``whole``.
+
+    The strings of the region's fermions need all fermions as they were given.
+    """
+    inside = set(region)
+    if min(region, default=fermions) < fermions > min(basis.groups, default=fermions):
+        return True
+    return whole and any(0 < len(inside.intersection(g)) < len(g) for g in basis.unitaries)

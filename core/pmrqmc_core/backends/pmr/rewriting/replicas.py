@@ -11,15 +11,15 @@ import numpy as np
 from pmrqmc_core.backends.pmr.analysis.sign.gauge import stoquastic_gauge
 from pmrqmc_core.backends.pmr.modes.memory import Memory
 from pmrqmc_core.backends.pmr.planning.plan import Plan, make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem, Replicas
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem, Replicas
 from pmrqmc_core.form.form import Block, Form, Permutation, Term
 
 
-def replica_plan(problem: Problem, region: Sequence[int], fermions: int) -> Plan:
+def replica_plan(problem: FormProblem, region: Sequence[int], fermions: int) -> Plan:
     """The first sites of the problem are ``fermions``, whose reduced state is that of their modes.
 
-    A phase means something only with all of the region glued or none. So the plan calls itself free
-    of signs, and the gluing move measures those two.
+    A phase means something only with all of the region glued or none. So the problem drops the
+    phases, and the gluing move measures those two.
     """
     h, sites = problem.hamiltonian, len(problem.hamiltonian.dims)
     gauge = stoquastic_gauge(h)
@@ -40,10 +40,9 @@ def replica_plan(problem: Problem, region: Sequence[int], fermions: int) -> Plan
     )
     replicas = Replicas(tuple(region), crossings, gauge is None or any(crossings))
     memory = problem.memory and _doubled(problem.memory, sites)
-    plan = make_plan(Problem(both, sector=sector, memory=memory, replicas=replicas), prune=False)
+    plan = make_plan(FormProblem(both, (), replicas, sector, "moduli", (), memory), prune=False)
     assert plan.hamiltonian is both, "two gauges would not cancel where the copies meet"
-    values = np.zeros(len(region) + 2, np.complex128)
-    return replace(plan, layout=plan.layout._replace(offsets=values, sign_free=True))
+    return plan
 
 
 def _moved(form: Form, by: int) -> Form:

@@ -8,9 +8,9 @@ import numpy as np
 from pmrqmc_core.form.form import Block, Form, Ladder, Term, tabulate
 
 _MOST_PRODUCTS = 2048
-"""Of a square: more variances from one run, against set-up time and sources that slow it down."""
+"""Of a square. A larger one would need so many sources that a second run is cheaper."""
 _MOST_ENTRIES = 1 << 16
-"""Of a table in a square: wider terms served, against memory."""
+"""Of a table in a square, which bounds its memory."""
 
 
 def squared_deviation(a: Form, centre: complex) -> Form | None:

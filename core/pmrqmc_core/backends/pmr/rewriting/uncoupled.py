@@ -8,25 +8,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pmrqmc_core.backends.pmr.bases.basis import TooLargeError
+from pmrqmc_core.backends.pmr.bases.basis import Basis, TooLargeError
 from pmrqmc_core.backends.pmr.bases.couplings import couplings_of, to_matrices
 from pmrqmc_core.backends.pmr.planning.feasibility import fullest_mode
-from pmrqmc_core.backends.pmr.planning.problem import EnergySquared, Problem, Response
-from pmrqmc_core.backends.pmr.rewriting.cutting import with_levels
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.rewriting.integration import Exact
 from pmrqmc_core.backends.pmr.rewriting.squares import squared_deviation
+from pmrqmc_core.backends.pmr.rewriting.turning import in_basis
 from pmrqmc_core.compiled.jit import Complexes, Reals
 from pmrqmc_core.form.form import Form, Shifts, Term, tabulate
 from pmrqmc_core.form.terms import string_sites
+from pmrqmc_core.problem.measurements import Averages, Potential, Response
+from pmrqmc_core.problem.problem import EnergySquared
 
 _SAMPLED_STATES = 4
-"""Sites up to this size are always sampled: qubits keep their error bars, against exact values."""
+"""Sites up to this size are always sampled, so that small spins get error bars like any model."""
 _MOST_STATES = 4096
-"""Of a site that is diagonalised: more models summed, against a time that grows as the cube."""
+"""Of a site that is diagonalised, in a time that grows as the cube."""
 _MOST_TANGLED = 12
-"""Sites of a full matrix that is split to see if it couples them: more sums, against set-up."""
+"""Sites of a full matrix that is split to see if it couples them. More would slow the set-up."""
 _MOST_MODES, _LEVELS = 8, (64, 256, 1024)
-"""Uncut modes that are summed, and the levels that are tried for them: the same trade."""
+"""Uncut modes that are summed, and the levels that are tried for them. More would take seconds."""
 _EMPTY = 1e-20
 """A chance that no power of n in an observable lifts above rounding."""
 
@@ -36,10 +38,10 @@ class _OneSiteSum(NamedTuple):
     matrices: dict[int, Complexes]
 
 
-def uncoupled_sum(problem: Problem, betas: Sequence[float]) -> "UncoupledSum | None":
+def uncoupled_sum(problem: FormProblem, betas: Sequence[float]) -> "UncoupledSum | None":
     """Return None unless H is a sum of one-site terms, with a large site that is not diagonal."""
     h = problem.hamiltonian
-    if problem.sector or problem.explicit or problem.joint:
+    if problem.sector or not isinstance(problem.measurement, Averages | Response | Potential):
         return None
     if modes := [site for site, dim in enumerate(h.dims) if not dim]:
         return _with_cut_modes(problem, modes, betas)
@@ -50,12 +52,12 @@ def uncoupled_sum(problem: Problem, betas: Sequence[float]) -> "UncoupledSum | N
     own = _one_site_sum(h)
     if own is None:
         return None
-    pair = [_one_site_sum(x) for x in problem.observables if problem.response and type(x) is Form]
+    pair = [_one_site_sum(x) for x in problem.operands]
     return UncoupledSum(problem, own, [x for x in pair if x]) if all(pair) else None
 
 
 def _with_cut_modes(
-    problem: Problem, modes: list[int], betas: Sequence[float]
+    problem: FormProblem, modes: list[int], betas: Sequence[float]
 ) -> "UncoupledSum | None":
     """Cut uncut modes where the upper half of their levels is as good as empty."""
     h = problem.hamiltonian
@@ -66,7 +68,8 @@ def _with_cut_modes(
     fullest = max(fullest_mode(h, beta) for beta in betas)
     for levels in (levels for levels in _LEVELS if levels > 4 * fullest):
         try:
-            total = uncoupled_sum(with_levels(problem, modes, [levels] * len(modes)), betas)
+            cut = in_basis(problem, Basis(levels=dict.fromkeys(modes, levels)))
+            total = uncoupled_sum(cut, betas)
         except TooLargeError:
             return None
         if not total or all(total.upper_half(mode, min(betas)) < _EMPTY for mode in modes):
@@ -75,9 +78,9 @@ def _with_cut_modes(
 
 
 class UncoupledSum:
-    """Call it with β for the observables, and then the response or the variances of ``varied``."""
+    """Its values are the observables, and then the response or the variances of ``varied``."""
 
-    def __init__(self, problem: Problem, h: _OneSiteSum, pair: list[_OneSiteSum]) -> None:
+    def __init__(self, problem: FormProblem, h: _OneSiteSum, pair: list[_OneSiteSum]) -> None:
         self._problem, self._constant, self._pair = problem, h.constant.real, pair
         self._spectra = [
             np.linalg.eigh(h.matrices.get(site, np.zeros((dim, dim))))
@@ -85,7 +88,7 @@ class UncoupledSum:
         ]
         self._varied = {
             k: (x, found)
-            for k, x in enumerate(() if problem.response else problem.observables)
+            for k, x in enumerate(() if problem.operands else problem.observables)
             if isinstance(x, Form) and not x.permutations
             if (found := _one_site_sum(x) or squared_deviation(x, x.constant))
         }
@@ -101,7 +104,7 @@ class UncoupledSum:
         each = (special.logsumexp(-beta * energies) for energies, _ in self._spectra)
         return float(sum(each)) - beta * self._constant
 
-    def __call__(self, beta: float) -> Exact:
+    def exact(self, beta: float) -> Exact:
         sites = [_ThermalSite(*spectrum, beta) for spectrum in self._spectra]
         energy = self._constant + sum(site.energy for site in sites)
         spread = sum(site.energy_variance for site in sites)
@@ -110,7 +113,7 @@ class UncoupledSum:
             for x in self._problem.observables
         ]
         values += [_variance(*each, sites) for each in self._varied.values()]
-        if response := self._problem.response:
+        if isinstance(response := self._problem.measurement, Response):
             a, b = (x.matrices for x in self._pair)
             each = (sites[s].response(response, a[s], b[s]) for s in sorted(a.keys() & b.keys()))
             values += sum(each, np.zeros(response.size, np.complex128)).tolist()

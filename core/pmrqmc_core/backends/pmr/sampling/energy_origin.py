@@ -6,16 +6,17 @@ and the difference would be lost to rounding.
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
+from pmrqmc_core.backends.pmr.sampling.sampler import PMRSampler
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY, SIGN
 
 _HUGE = 1e3
-"""β times a term from which a trial finds the origin: more digits kept, against more trials."""
+"""β times a term from which a trial finds the origin. Below it, at most six digits are lost."""
 _CHAINS, _SWEEPS = 4, 64
-"""Of that trial: a surer find of the frozen state, against its time."""
+"""Of that trial. One chain of each kind of start, long enough to fall into the frozen state."""
 
 
-def energy_origin(sampler: Sampler, seeds: np.random.SeedSequence) -> float:
+def energy_origin(sampler: PMRSampler, seeds: np.random.SeedSequence) -> float:
     """Return roughly ⟨H⟩ without its constant, or 0 if that is near enough."""
     terms = sampler.plan.hamiltonian.diagonal
     patterns = {tuple(id(block.table) for block in term.blocks): term for term in terms}
@@ -24,7 +25,7 @@ def energy_origin(sampler: Sampler, seeds: np.random.SeedSequence) -> float:
         return 0.0
     found = []
     for chain, seed in enumerate(seeds.spawn(_CHAINS)):
-        step = sampler.advance(sampler.start(seed, chain), _SWEEPS, 1, tune=True, most_work=1e8)
+        step = sampler.advance(sampler.start(seed, chain), Order(_SWEEPS, 1, True, 1e8))
         assert step
         found += [row[ENERGY] / row[SIGN] for row in step.bins[-4:] if row[SIGN]]
     return float(min(found, default=0.0))

@@ -1,33 +1,44 @@
-"""What both samplers share: how a chain starts, and how one bounded step of it is taken.
+"""What both PMR samplers share: how a chain starts, is stored, and grows its buffers."""
 
-A chain's state is plain data. A step is a pure function of that state, so it can run on any
-thread or worker, be dropped half way, or be taken again, and still give the same numbers.
-"""
-
-import math
 import threading
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.planning.feasibility import check_feasible
+from pmrqmc_core.backends.pmr.planning.known import known_before_sampling
 from pmrqmc_core.backends.pmr.planning.melting import melting_beta
 from pmrqmc_core.backends.pmr.planning.plan import Plan
-from pmrqmc_core.backends.pmr.sampling.starts import first_state, opened
-from pmrqmc_core.backends.pmr.sampling.state import State, Tallies
+from pmrqmc_core.backends.pmr.sampling.starts import (
+    Opener,
+    Opening,
+    first_state,
+    open_sweep,
+    opened,
+)
+from pmrqmc_core.backends.pmr.sampling.state import State, Trail
 from pmrqmc_core.backends.pmr.sampling.tables import Tables, build_tables
-from pmrqmc_core.backends.pmr.sampling.unvisited import unvisited_values
-from pmrqmc_core.compiled.jit import Longs, Reals
-from pmrqmc_core.compiled.program import link
-from pmrqmc_core.compiled.rng import generator_words, load_generator, seed_words
+from pmrqmc_core.backends.pmr.sampling.unseen import unseen_kinks, unseen_state
+from pmrqmc_core.backends.pmr.sampling.unvisited import (
+    DROPPED,
+    MOST_DROPPED,
+    UNVISITED,
+    unvisited_values,
+)
+from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.compiled.program import Call
+from pmrqmc_core.compiled.rng import generator_words, seed_words
 from pmrqmc_core.limits import MAX_KINKS, MAX_OCCUPATION
 from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, PER_VALUE
-from pmrqmc_core.tempering.bridges import Bridges
-from pmrqmc_core.tempering.ladder import Ladder, Opening, Swaps, first_swaps, run_sweeps
-from pmrqmc_core.tempering.run import NEEDS_LEVELS, RUNNING, STOPPED, Replica, Run
-from pmrqmc_core.tempering.trial import Trial, new_trial
+from pmrqmc_core.statistics.jackknife import Flags
+from pmrqmc_core.statistics.known import THERMODYNAMICS, Known
+from pmrqmc_core.statistics.report import Report
+from pmrqmc_core.storage.archive import Tree
+from pmrqmc_core.tempering.run import NEEDS_LEVELS, NEEDS_ROOM, Run
+from pmrqmc_core.tempering.temperable import Replica, Temperable
 
 _FIRST_LEVELS, _FIRST_ROOM = 8, 256
 """Smaller tables and buffers cost repeated steps, and larger ones memory; no result changes."""
@@ -35,142 +46,25 @@ _tables: WeakKeyDictionary[Plan, dict[int, Tables]] = WeakKeyDictionary()
 _tables_lock = threading.Lock()
 
 
-class Step(NamedTuple):
-    state: State
-    bins: Reals
-    """Means per sweep, shaped (bins, columns)."""
-    work: int
-    rest: tuple[Reals, int] | None = None
-    """If the step ended early within a bin: that bin's means so far, and its sweeps."""
+class PMRSampler(Temperable[State]):
+    """``known`` is the plan's, with the share of any part of the model that is not sampled."""
 
+    monitor = "mean q"
 
-class Sampler(ABC):
-    """One model at one temperature. It holds nothing that changes, and it pickles."""
-
-    name: ClassVar[str]
-    bridges: Bridges | None = None
-
-    def __init__(self, plan: Plan, beta: float) -> None:
-        self.plan, self.beta, self.layout = plan, beta, plan.layout
-        self._rungs: dict[float, Sampler] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_rungs": {}}
-
-    @property
-    def mixes_freely(self) -> bool:
-        """Whether its moves are known to cross every barrier, so that no start can matter."""
-        return False
+    def __init__(self, plan: Plan, beta: float, known: Known | None = None) -> None:
+        self.plan, self.beta, self.sites = plan, beta, len(plan.hamiltonian.dims)
+        self.known = known or known_before_sampling(plan, beta)
 
     @cached_property
     def melting_beta(self) -> float:
         return melting_beta(self.plan, self.beta)
 
-    def rung(self, beta: float) -> "Sampler":
-        """Return a sampler of the same kind for another temperature, with nothing to measure."""
-        if beta not in self._rungs:
-            self._rungs[beta] = type(self)(self.plan.bare, beta)
-        return self._rungs[beta]
+    @cached_property
+    def expected_order(self) -> float:
+        return check_feasible(self.plan.hamiltonian, self.beta, "worldline", self.plan.sector)[0]
 
-    def start(self, seed: np.random.SeedSequence, chain: int) -> State:
-        """Return a new chain; `sampling/starts.py` says how the chains differ."""
-        words = seed_words(seed)
-        z = first_state(self.plan, np.random.default_rng(words.view(np.uint64)), chain)
-        uncut = np.array(self.plan.hamiltonian.dims) == 0
-        levels = max(_FIRST_LEVELS, 2 << int(z[uncut].max(initial=0)).bit_length())
-        tuning = {}
-        if self.beta and not self.mixes_freely:
-            opening = opened(
-                self.plan, self.tables(levels), z, chain, self.beta / self.melting_beta
-            )
-            tuning["opening"] = opening.arrays()
-        state = State(
-            configuration={"z": z, "ops": np.zeros(0, np.int32)},
-            tuning=tuning,
-            generator=words,
-            counts={},
-            visits=np.full(len(self.plan.parts), -1, np.int64),
-            levels=levels,
-            room=_FIRST_ROOM,
-        )
-        return self._start(state, chain)
-
-    def advance(
-        self,
-        state: State,
-        bins: int,
-        sweeps: int,
-        *,
-        tune: bool,
-        stop: Longs | None = None,
-        most_work: float = math.inf,
-    ) -> Step | None:
-        """Take ``bins`` × ``sweeps`` sweeps, or return None soon after ``stop[0]`` is set.
-
-        The step ends early, after a whole sweep, once it has done ``most_work``. With ``tune``, the
-        moves adapt, so the bins serve only to watch the warm-up. A step that outgrows its boson
-        tables or its buffers is taken again with larger ones: that repeats the same path, and so
-        adds no bias.
-        """
-        while True:
-            run = Run(
-                rng=load_generator(state.generator),
-                beta=self.beta,
-                sweeps=sweeps,
-                columns=self.layout.columns,
-                bins=np.zeros(bins * self.layout.columns),
-                tuning=tune,
-                stop=np.zeros(1, np.int64) if stop is None else stop,
-                visits=state.visits.copy(),
-            )
-            ladder, replicas = self._ladder(state, run, most_work)
-            if run.status == RUNNING:
-                run_sweeps(ladder)
-            if run.status == STOPPED:
-                return None
-            if run.status == RUNNING:
-                break
-            state = self._grown(state, run.status)
-        sums = run.bins.reshape(bins, -1)
-        powers = self.plan.energy_powers
-        sums[:, FIRST_VALUE::PER_VALUE][:, : len(powers)] += sums[:, ENERGY : ENERGY + 2] @ powers.T
-        full, more = divmod(ladder.swept, sweeps)
-        rest = (sums[full : full + 1] / more, more) if more else None
-        return Step(_gathered(state, ladder, replicas), sums[:full] / sweeps, run.work, rest)
-
-    def _ladder(self, state: State, run: Run, most_work: float) -> tuple[Ladder, list[Replica]]:
-        """Make the working copies of all rungs, which share the generator."""
-        opening, stored, trial = map(state.tuning.get, ("opening", "ladder", "trial"))
-        swaps = Swaps.copied_from(stored) if stored else first_swaps(np.array([self.beta]))
-        replicas = [self.replica(state, run)]
-        for beta, hot in zip(swaps.betas[1:].tolist(), state.hotter, strict=True):
-            sampler = self.rung(beta)
-            own = Run(
-                rng=run.rng,
-                beta=beta,
-                sweeps=1,
-                columns=FIRST_VALUE,
-                bins=np.zeros(FIRST_VALUE),
-                tuning=run.tuning,
-                stop=run.stop,
-                visits=np.zeros(0, np.int64),
-            )
-            replicas.append(
-                sampler.replica(hot._replace(levels=state.levels, room=state.room), own)
-            )
-            run.status = run.status or own.status
-        ladder = Ladder(
-            cold=replicas[0].rung,
-            rungs=np.array([replica.rung._address for replica in replicas]),
-            opening=Opening.copied_from(opening) if opening else Opening(),
-            swaps=swaps,
-            trial=Trial.copied_from(trial) if trial else new_trial(0, 0),
-            most_work=most_work,
-            survey=link([]),
-        )
-        if self.bridges:
-            ladder.survey, ladder.swapping = self.bridges.survey(ladder), self.bridges.swaps
-        return ladder, replicas
+    def at(self, beta: float) -> Self:
+        return type(self)(self.plan.bare, beta)
 
     def tables(self, levels: int) -> Tables:
         with _tables_lock:
@@ -180,79 +74,116 @@ class Sampler(ABC):
                 built[levels] = build_tables(self.plan, levels)
             return built[levels]
 
-    def acceptance(self, states: list[State]) -> dict[str, float]:
-        """Return the accepted share of each move that was tried."""
-        moves = dict.fromkeys(move for state in states for move in state.counts)
-        totals = {m: sum(s.counts.get(m, np.zeros(2)) for s in states) + np.zeros(2) for m in moves}
-        return {m: float(accepted / tried) for m, (tried, accepted) in totals.items() if tried}
+    def start(self, seed: np.random.SeedSequence, chain: int) -> State:
+        """Return a new chain; `starts` says how the chains differ."""
+        words = seed_words(seed)
+        z = first_state(self.plan, np.random.default_rng(words.view(np.uint64)), chain)
+        uncut = np.array(self.plan.hamiltonian.dims) == 0
+        levels = max(_FIRST_LEVELS, 2 << int(z[uncut].max(initial=0)).bit_length())
+        tuning = {}
+        if self.beta and not self.mixes_freely:
+            cooling = self.beta / self.melting_beta
+            tuning["opening"] = opened(self.plan, self.tables(levels), z, chain, cooling).arrays()
+        empty, visits = {"z": z, "ops": np.zeros(0, np.int32)}, np.full(len(self.plan.parts), -1)
+        state = State(empty, tuning, words, {}, visits.astype(np.int64), levels, _FIRST_ROOM)
+        return self._start(state, chain)
 
-    def unvisited(self, states: list[State]) -> list[int]:
-        """Return the values with a part that needs open walks, and that none has measured."""
-        visits = np.max([state.visits for state in states], axis=0)
-        return unvisited_values(self.plan, visits, self.pooled_parts())
+    def save(self, state: State) -> Tree:
+        return state._asdict() | {"trail": state.trail._asdict()}
 
-    def sourced_values(self) -> list[int]:
-        """Return the values that are measured by sources; −1 stands for those at two times."""
-        return []
+    def restore(self, tree: Tree) -> State:
+        trail = Trail(int(tree["trail"]["kinks"]), tree["trail"]["sums"])
+        trail = trail._replace(recalled=bool(tree["trail"]["recalled"]))
+        return State(**tree)._replace(
+            levels=int(tree["levels"]), room=int(tree["room"]), trail=trail
+        )
 
-    def seldom_crossed(self, states: list[State]) -> bool:
-        """Whether too few open walks have spanned β to know a value at two times."""
-        return False
+    def replica(self, state: State, run: Run) -> Replica[State]:
+        run.visits, stored = state.visits.copy(), state.tuning.get("opening")
+        opener = Opener(opening=Opening.copied_from(stored) if stored else Opening(), beta=run.beta)
+        rung, own_result = self._replica(state, run, [(open_sweep, run, opener)] if stored else [])
 
-    def pooled_parts(self) -> set[int]:
-        """Return the entries of ``Plan.parts`` that open walks measure in one histogram."""
-        return set()
+        def result() -> State:
+            sums, powers = run.bins.reshape(-1, run.columns), self.plan.energy_powers
+            energies = sums[:, ENERGY : ENERGY + 2] @ powers.T
+            sums[:, FIRST_VALUE::PER_VALUE][:, : len(powers)] += energies
+            after = own_result()
+            opening = {"opening": opener.opening.arrays()} if opener.opening.left else {}
+            counts = {name: n + state.counts.get(name, 0) for name, n in after.counts.items()}
+            dropped = (0, 0) if run.tuning else (run.dropped, run.unmeasured)
+            return after._replace(
+                tuning=after.tuning | opening,
+                generator=generator_words(run.rng),
+                counts=state.counts | counts,
+                visits=run.visits,
+                dropped=state.dropped + dropped,
+            )
 
-    def _grown(self, state: State, status: int) -> State:
-        if status == NEEDS_LEVELS:
-            if state.levels >= MAX_OCCUPATION:
-                raise ValueError(
-                    f"a boson occupation passed the limit of {MAX_OCCUPATION:,}. H is unbounded "
-                    "below, or beta is too small for it. Add a repulsion, lower the chemical "
-                    "potential, or pass cutoff= or sector=."
-                )
-            return state._replace(levels=2 * state.levels)
-        if state.room >= MAX_KINKS:
+        return Replica(rung, result)
+
+    def copy_for_rung(self, state: State, melted: bool = False) -> State:
+        state = state._replace(tuning={}, counts={}, visits=state.visits[:0])
+        if not melted:
+            return state
+        z = first_state(self.plan, np.random.default_rng(state.generator.view(np.uint64)), 0)
+        empty = {name: x[:0] for name, x in state.configuration.items()}
+        return state._replace(configuration=empty | {"z": z})
+
+    def matched(self, states: list[State], status: int) -> list[State]:
+        levels, room = max(s.levels for s in states), max(s.room for s in states)
+        if status == NEEDS_LEVELS and levels >= MAX_OCCUPATION:
+            raise ValueError(
+                f"a boson occupation passed the limit of {MAX_OCCUPATION:,}. H is unbounded "
+                "below, or beta is too small for it. Add a repulsion, lower the chemical "
+                "potential, or pass cutoff= or sector=."
+            )
+        if status == NEEDS_ROOM and room >= MAX_KINKS:
             raise ValueError(
                 f"a walk grew past the limit of {MAX_KINKS:,} operators. Its length is about beta "
                 "times the off-diagonal energy: lower beta or the number of sites, and check that "
                 "H is bounded below."
             )
-        return state._replace(room=min(2 * state.room, MAX_KINKS))
+        levels = 2 * levels if status == NEEDS_LEVELS else levels
+        room = min(2 * room, MAX_KINKS) if status == NEEDS_ROOM else room
+        return [state._replace(levels=levels, room=room) for state in states]
+
+    def unseen_state(self, report: Report, energy: float, barrier: bool) -> tuple[Reals, Flags]:
+        if not self.plan.problem.observables:
+            return super().unseen_state(report, energy, barrier)
+        return unseen_state(self.plan, report, energy, barrier)
+
+    def assess(self, report: Report, states: list[State]) -> Report:
+        report = report.widened(unseen_kinks(self.plan, report))
+        dropped, unmeasured = sum(state.dropped for state in states) + np.zeros(2)
+        biased = unmeasured > 0 or dropped > MOST_DROPPED * report.series.sweeps
+        sampled, missed = report.estimates.stderr > 0, np.zeros_like(report.shown)
+        own = missed[THERMODYNAMICS:]
+        own[[k for k in self.incomplete(states) if k < len(own)]] = True
+        return report._replace(incomplete=missed & sampled).checked(
+            lambda r, _: {
+                UNVISITED: r.incomplete,
+                DROPPED: r.watched & (r.estimates.stderr > 0) & biased,
+            }
+        )
+
+    def incomplete(self, states: list[State]) -> list[int]:
+        visits = np.max([state.visits for state in states], axis=0)
+        return unvisited_values(self.plan, visits, self.pooled_parts())
+
+    def diagnostics(self, states: list[State]) -> dict[str, Any]:
+        moves = dict.fromkeys(move for state in states for move in state.counts)
+        totals = {m: sum(s.counts.get(m, np.zeros(2)) for s in states) + np.zeros(2) for m in moves}
+        shares = {m: float(accepted / tried) for m, (tried, accepted) in totals.items() if tried}
+        return {"dropped sweeps": sum(int(s.dropped[0]) for s in states), "acceptance": shares}
+
+    def pooled_parts(self) -> set[int]:
+        """Return the entries of ``Plan.parts`` that open walks measure in one histogram."""
+        return set()
 
     @abstractmethod
     def _start(self, state: State, chain: int) -> State:
         """Add what is this sampler's own to a new state; ``visits`` is 0 where it will count."""
 
     @abstractmethod
-    def retuned(self, state: State) -> State:
-        """Return a state whose tuning, which may be empty, can adapt to a new temperature."""
-
-    @abstractmethod
-    def replica(self, state: State, run: Run) -> Replica:
-        """Return a working copy that carries out ``run``, and never writes to ``state``."""
-
-
-def _gathered(before: State, ladder: Ladder, replicas: list[Replica]) -> State:
-    """Return the state after a step."""
-    (after, *hotter), run = (replica.result() for replica in replicas), ladder.cold.run
-    tuning, tallies = dict(after.tuning), before.tallies
-    tuning.pop("opening", None)
-    if ladder.opening.left:
-        tuning["opening"] = ladder.opening.arrays()
-    if hotter:
-        tuning["ladder"] = ladder.swaps.arrays()
-    if "trial" in before.tuning:
-        tuning["trial"] = ladder.trial.arrays()
-    if not run.tuning:
-        trips = ladder.swaps.trips - int(before.tuning["ladder"]["trips"]) if hotter else 0
-        tallies = Tallies.total([tallies, Tallies(trips, run.dropped, run.unmeasured)])
-    return after._replace(
-        tuning=tuning,
-        generator=generator_words(run.rng),
-        counts=before.counts | {k: n + before.counts.get(k, 0) for k, n in after.counts.items()},
-        visits=run.visits,
-        room=max(each.room for each in (after, *hotter)),
-        tallies=tallies,
-        hotter=tuple(each._replace(counts={}) for each in hotter),
-    )
+    def _replica(self, state: State, run: Run, first: list[Call]) -> Replica[State]:
+        """Each sweep begins with the ``first`` calls. The result has this step's counts alone."""

@@ -17,15 +17,38 @@ import numpy as np
 from pmrqmc_core.backends.pmr.planning.plan import Plan
 from pmrqmc_core.backends.pmr.sampling.state import State
 from pmrqmc_core.backends.pmr.sampling.tables import Tables, term_value, touching
-from pmrqmc_core.compiled.jit import Ints, entry, inline
-from pmrqmc_core.tempering.ladder import Opening
+from pmrqmc_core.compiled.jit import Ints, Struct, entry, inline
+from pmrqmc_core.compiled.program import Routine
+from pmrqmc_core.tempering.run import Run
+from pmrqmc_core.tempering.temperable import OPENING_SWEEPS
 
-OPENING_SWEEPS = 24
-"""More would cool more gently and dress more fully, and lengthen the shortest warm-up."""
 _LONG_LADDER = 8
 """A site with more states is taken for a cut mode, whose last state may lie absurdly high."""
 _MOST_PASSES = 64
-"""Over all sites, in a descent: a better minimum, against the time before the first sweep."""
+"""Over all sites, in a descent. It need not reach the minimum, and more would delay the start."""
+
+
+class Opening(Struct):
+    """The first sweeps of a chain, in which it is either cooled or held."""
+
+    left: int = 0
+    """How many of them are still to come."""
+    cooling: float = 0.0
+    """How much log β rises in each, or 0 for a chain that is held."""
+
+
+class Opener(Struct):
+    opening: Opening
+    beta: float
+
+
+@Routine
+def open_sweep(run: Run, own: Opener) -> None:
+    """Set the temperature of the next sweep, or hold the chain. Measuring ends an opening."""
+    opening = own.opening
+    opening.left = max(opening.left - 1, 0) if run.tuning else 0
+    run.beta = own.beta * math.exp(-opening.cooling * opening.left)
+    run.held = opening.left > 0 and opening.cooling == 0
 
 
 def first_state(plan: Plan, rng: np.random.Generator, chain: int) -> Ints:

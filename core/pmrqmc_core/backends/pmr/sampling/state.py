@@ -1,29 +1,24 @@
-"""What a chain is between two steps. Its arrays are never changed in place."""
+"""What a chain of either sampler is between two steps. Its arrays are never changed in place."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.compiled.jit import Longs
+from pmrqmc_core.compiled.jit import Longs, Reals
 
 Arrays = dict[str, NDArray[Any]]
 
 
-class Tallies(NamedTuple):
-    """What has happened to a chain since the warm-up, or to several chains."""
+class Trail(NamedTuple):
+    """The warm-up of a chain that started wound around the lattice, from when it was let go."""
 
-    round_trips: int = 0
-    dropped: int = 0
-    unmeasured: int = 0
-    """See `Run`."""
-    cleared: int = 0
-    """Chains whose ladder was dropped because every rung proved to mix quickly."""
-
-    @classmethod
-    def total(cls, each: Iterable["Tallies"]) -> "Tallies":
-        return cls._make(map(sum, zip(*each, strict=True)))
+    kinks: int = 0
+    """How many it started with, or 0 for a plain start."""
+    sums: Reals = np.zeros((0, 3))
+    """For each stage: the sweeps, and their sums of the columns SIGN and ENERGY."""
+    recalled: bool = False
+    """It was still wound, and apart from the others, when the warm-up ended."""
 
 
 class State(NamedTuple):
@@ -42,21 +37,6 @@ class State(NamedTuple):
     """How many states of a boson mode the tables must hold."""
     room: int
     """How many ops the buffers must hold."""
-    tallies: Tallies = Tallies()
-    hotter: tuple["State", ...] = ()
-    """The other rungs of a ladder. Only their configurations and tunings are used."""
-
-
-def state_to_tree(state: State) -> dict[str, Any]:
-    hotter = {str(k): state_to_tree(each) for k, each in enumerate(state.hotter)}
-    return state._asdict() | {"tallies": np.array(state.tallies, np.int64), "hotter": hotter}
-
-
-def state_from_tree(tree: dict[str, Any]) -> State:
-    hotter = tree["hotter"]
-    return State(**tree)._replace(
-        levels=int(tree["levels"]),
-        room=int(tree["room"]),
-        tallies=Tallies(*tree["tallies"].tolist()),
-        hotter=tuple(state_from_tree(hotter[str(k)]) for k in range(len(hotter))),
-    )
+    dropped: Longs = np.zeros(2, np.int64)
+    """The open walks that were undone since the warm-up, and those that may leave a bias."""
+    trail: Trail = Trail()

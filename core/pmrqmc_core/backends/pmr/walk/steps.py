@@ -217,6 +217,6 @@ def sweep(chain: Chain, run: Run) -> None:
     # Building the walk anew keeps rounding errors from piling up.
     load(chain, walk.q)
     measure_closed(chain, run.row, max(steps, 1))
-    run.kinks, run.diagonal = walk.q, energy_at(walk, 0)
+    run.order, run.energy = walk.q, energy_at(walk, 0)
     if run.tuning:
         tuning.measurement_work += (run.work - before - tuning.measurement_work) // 4

@@ -17,7 +17,7 @@ from pmrqmc_core.statistics.columns import (
     ENERGY,
     ENERGY_SQUARED,
     FIRST_VALUE,
-    KINKS,
+    MONITOR,
     NORM,
     PER_VALUE,
     SIGN,
@@ -125,7 +125,7 @@ def measure_closed(chain: Chain, row: int, steps: int) -> None:
     bins[row + ENERGY_SQUARED] += phase.real * (
         weight * square - 2 * once * q * mean + twice * q * (q - 1)
     )
-    bins[row + KINKS] += weight * q
+    bins[row + MONITOR] += weight * q
     chain.run.work += 100 + 60 * q
     values = len(chain.tables.observed.term_start) - 1
     for value in range(values):

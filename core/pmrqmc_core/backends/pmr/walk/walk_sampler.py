@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pmrqmc_core.backends.pmr.planning.plan import Plan
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
+from pmrqmc_core.backends.pmr.sampling.sampler import PMRSampler
 from pmrqmc_core.backends.pmr.sampling.state import State
 from pmrqmc_core.backends.pmr.sampling.tables import Tables
 from pmrqmc_core.backends.pmr.walk.exchange import exchange, weigh
@@ -21,20 +21,22 @@ from pmrqmc_core.backends.pmr.walk.tuning import (
     first_tuning,
 )
 from pmrqmc_core.backends.pmr.walk.walker import Chain, new_chain
-from pmrqmc_core.compiled.program import link
-from pmrqmc_core.tempering.run import Replica, Run, Rung
+from pmrqmc_core.compiled.program import Call
+from pmrqmc_core.statistics.known import Known
+from pmrqmc_core.tempering.run import Run, make_rung
+from pmrqmc_core.tempering.temperable import Replica
 
 _LEAST_KINK_RATE = 0.3
 """Below this β·amplitude, short walks are boosted: better ⟨H²⟩, against fewer empty walks."""
 
 
-class WalkSampler(Sampler):
+class WalkSampler(PMRSampler):
     """Samples closed walks of basis states, through the open walks of a worm."""
 
     name = "walk"
 
-    def __init__(self, plan: Plan, beta: float) -> None:
-        super().__init__(plan, beta)
+    def __init__(self, plan: Plan, beta: float, known: Known | None = None) -> None:
+        super().__init__(plan, beta, known)
         self.real_weights = plan.problem.weights == "real" and _has_complex_phases(plan)
         self.coupling = _coupling(plan, beta)
         # Kinks of walks with Re w = 0 would be missed, and they can add to a complex estimator.
@@ -74,7 +76,7 @@ class WalkSampler(Sampler):
         tuning = first_tuning(tables, guide, enabled).arrays()
         return state._replace(tuning=state.tuning | {"walk": tuning})
 
-    def replica(self, state: State, run: Run) -> Replica:
+    def _replica(self, state: State, run: Run, first: list[Call]) -> Replica[State]:
         chain = self.chain(state, self.tables(state.levels), run)
 
         def result() -> State:
@@ -83,15 +85,8 @@ class WalkSampler(Sampler):
             tuning = {"walk": chain.tuning.arrays()}
             return state._replace(configuration=walk, tuning=tuning, counts=counts)
 
-        rung = Rung(
-            run=run,
-            start=link([]),
-            sweep=link([(sweep, chain, run)]),
-            chain=chain._address,
-            weigh=weigh.address(chain, chain),
-            exchange=exchange.address(chain, chain),
-            z=chain.proposal.start,
-        )
+        calls = [*first, (sweep, chain, run)]
+        rung = make_rung(run, chain, chain.proposal.start, calls, weigh, exchange)
         return Replica(rung, result)
 
 

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from pmrqmc_core.backends.pmr.planning.plan import Plan
+
 from . import registry
 from .component import Coverage, Estimator, Move
-from .model import Model
+from .model import Model, lock, model_of
 
 _BETWEEN_GLUINGS = 0.25
 """The share of a sweep between two draws of the glue. More would renew states that it holds."""
@@ -20,11 +22,25 @@ class Mix(NamedTuple):
         """The entries of ``Plan.parts`` that open walks measure."""
         return [part for move in self.moves for part in move.parts]
 
+    @property
+    def is_fast(self) -> bool:
+        """Whether the seam worm is needed neither to move nor to measure."""
+        covered = self.covered
+        fast = covered.everything or covered.cycles or (covered.singles and covered.states)
+        return fast and not self.measures("seam")
+
     def uses(self, name: str) -> bool:
         return any(move.name == name for move in self.moves)
 
     def measures(self, name: str) -> bool:
         return any(move.name == name and move.parts for move in self.moves)
+
+
+def mix_of(plan: Plan, beta: float) -> Mix:
+    """It is chosen once, however many samplers and candidate bases ask."""
+    with lock:
+        model = model_of(plan)
+        return model.table(("mix", beta), lambda: choose_mix(model, beta))
 
 
 def choose_mix(model: Model, beta: float) -> Mix:
@@ -51,8 +67,9 @@ def choose_amounts(moves: list[Move], covered: Coverage) -> list[float]:
 def _shorten(moves: list[Move]) -> None:
     """Draw the glue more often, and yet more often where clusters renew all lines in each sweep."""
     clustered = any(move.name == "cluster" and move.amount for move in moves)
+    share = _BETWEEN_GLUINGS**2 if clustered else _BETWEEN_GLUINGS
     for move in moves:
-        move.amount *= _BETWEEN_GLUINGS ** (1 + clustered) if move.on_lines else 1
+        move.amount *= share if move.on_lines else 1
 
 
 def _coverage(moves: list[Move]) -> Coverage:

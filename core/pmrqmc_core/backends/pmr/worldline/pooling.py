@@ -2,24 +2,25 @@
 
 import numpy as np
 
-from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.statistics.doubts import TO_STOP
 from pmrqmc_core.statistics.jackknife import Estimates, Flags
-from pmrqmc_core.statistics.report import THERMODYNAMICS, TO_STOP, Report
+from pmrqmc_core.statistics.known import THERMODYNAMICS
+from pmrqmc_core.statistics.report import Report
 
 _QUANTILE = 0.25
-"""Of the errors of the entries that were often hit: a safer bound, against a wider one."""
+"""Of the errors of the entries that were often hit. The least of them is low by chance."""
 
 
-def with_pooled_errors(report: Report, scale: Reals, opened: Flags) -> Report:
+def with_pooled_errors(report: Report, opened: Flags) -> Report:
     """Give each rare entry at least the error of a common one, and lift the doubts about it.
 
-    Hits on all entries weigh about the same, beside their operators' ``scale``. So one that had few
+    Hits on all entries weigh about the same, beside their operators' size. So one that had few
     hits has less error than one that had many. The entries lie in rows, one for each τ. Those that
     open walks measure, as ``opened`` says for one row, are compared apart from the others.
     """
     found = Estimates._make(field.copy() for field in report.estimates)
     own = Estimates._make(field[THERMODYNAMICS:].reshape(-1, len(opened)) for field in found)
-    scale = scale.reshape(own.stderr.shape)
+    scale = report.request.formulas.scale.reshape(own.stderr.shape)
     sampled = (own.stderr > 0) & np.isfinite(own.stderr) & (scale > 0)
     common, floor = sampled & (own.events >= TO_STOP.events), np.zeros(scale.shape)
     for group in (opened, ~opened):
@@ -32,4 +33,6 @@ def with_pooled_errors(report: Report, scale: Reals, opened: Flags) -> Report:
     own.stderr[rare] = np.maximum(own.stderr, floor * scale)[rare]
     own.independent[rare], own.chance[rare] = len(report.series.rows), 1.0
     bounded = np.concatenate([np.zeros(THERMODYNAMICS, np.bool_), rare.ravel()]) | report.bounded
-    return report._replace(estimates=found, bounded=bounded, unvisited=report.unvisited & ~bounded)
+    return report._replace(
+        estimates=found, bounded=bounded, incomplete=report.incomplete & ~bounded
+    )

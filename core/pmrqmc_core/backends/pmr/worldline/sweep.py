@@ -12,7 +12,7 @@ from .state.hook import call
 @Routine
 def end_sweep(chain: Chain, pace: Pace) -> None:
     run = chain.run
-    run.kinks, run.diagonal = chain.kinks.count, chain.reading.diagonal
+    run.order, run.energy = chain.kinks.count, chain.reading.diagonal
     if run.tuning:
         pace.kinks += warmup_gain(chain) * (chain.kinks.count - pace.kinks)
         pace.sweeps += 1
@@ -22,7 +22,7 @@ def end_sweep(chain: Chain, pace: Pace) -> None:
 def weigh(chain: Chain, other: Chain) -> None:
     """With times in units of β, the weight is β^q e^(gain − βĒ) times factors free of β."""
     run, beta = chain.run, other.run.beta
-    run.log_ratio = run.kinks * math.log(beta / run.beta) - (beta - run.beta) * run.diagonal
+    run.log_ratio = run.order * math.log(beta / run.beta) - (beta - run.beta) * run.energy
     if chain.recall.reweigh.code:
         chain.recall.beta = beta
         call(chain.recall.reweigh)
@@ -43,6 +43,6 @@ def exchange(chain: Chain, other: Chain) -> None:
         one.op[k], two.op[k] = two.op[k], one.op[k]
     one.count, two.count = two.count, one.count
     chain.reading.diagonal, other.reading.diagonal = other.reading.diagonal, chain.reading.diagonal
-    chain.run.kinks, other.run.kinks = one.count, two.count
-    chain.run.diagonal, other.run.diagonal = chain.reading.diagonal, other.reading.diagonal
+    chain.run.order, other.run.order = one.count, two.count
+    chain.run.energy, other.run.energy = chain.reading.diagonal, other.reading.diagonal
     chain.run.work += len(one.z) + one.count + two.count

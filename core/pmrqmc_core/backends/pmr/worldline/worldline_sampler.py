@@ -1,21 +1,27 @@
 """The worldline sampler as the chain runner sees it: from a state to a working copy, and back."""
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 
-from pmrqmc_core.backends.pmr.sampling.sampler import Sampler
+from pmrqmc_core.backends.pmr.sampling.sampler import PMRSampler
 from pmrqmc_core.backends.pmr.sampling.starts import is_held
-from pmrqmc_core.backends.pmr.sampling.state import State
+from pmrqmc_core.backends.pmr.sampling.state import State, Trail
 from pmrqmc_core.backends.pmr.sampling.tables import Tables
-from pmrqmc_core.compiled.program import link
-from pmrqmc_core.tempering.run import NEEDS_LEVELS, Replica, Run, Rung
+from pmrqmc_core.compiled.program import Call
+from pmrqmc_core.running.sampler import Warmup
+from pmrqmc_core.statistics.doubts import TO_TRUST
+from pmrqmc_core.statistics.jackknife import Flags
+from pmrqmc_core.statistics.known import THERMODYNAMICS
+from pmrqmc_core.statistics.report import Report
+from pmrqmc_core.tempering.run import NEEDS_LEVELS, Run, make_rung
+from pmrqmc_core.tempering.temperable import Replica
 
 from .assembly import Assembly, When
-from .mix import Mix, choose_mix
+from .lingering import after_stage, still_wound, with_winding_check
+from .measuring.snapshots import with_spacing
+from .mix import Mix, mix_of
 from .model import lock, model_of
 from .moves.seam.seam_move import SeamWorm
+from .pooling import with_pooled_errors
 from .remembering import attach_memory
 from .sharing import share_work
 from .state.chain import Chain, Pace, Reading, Recall
@@ -29,21 +35,17 @@ from .sweep import end_sweep, exchange, weigh
 from .winding import wound
 
 _REMEMBERED_SWEEPS = 8
-"""What a rung's tuning counts for once it has moved: a head start, against a wrong one."""
+"""What a rung's tuning counts for once it has moved. With more, it would be slow to adapt."""
 _FEWEST_CROSSINGS = 20
-"""Open walks that span β, for a response to be trusted: faults seen, against false alarms."""
+"""Open walks that must span β for a value at two times to be trusted."""
 
 
-class WorldlineSampler(Sampler):
+class WorldlineSampler(PMRSampler):
     name = "worldline"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "mix"}
-
-    @cached_property
+    @property
     def mix(self) -> Mix:
-        with lock:
-            return choose_mix(model_of(self.plan), self.beta)
+        return mix_of(self.plan, self.beta)
 
     @property
     def mixes_freely(self) -> bool:
@@ -52,16 +54,38 @@ class WorldlineSampler(Sampler):
     def pooled_parts(self) -> set[int]:
         return {op for move in self.mix.moves if move.name == "directed" for op in move.parts}
 
-    def sourced_values(self) -> list[int]:
-        parts = [op for move in self.mix.moves if isinstance(move, SeamWorm) for op in move.parts]
-        return sorted({int(k) for k in self.plan.part_values()[parts]}) if parts else []
+    def strays(self, states: list[State]) -> dict[int, int]:
+        return still_wound(self.plan.hamiltonian, states)
 
-    def seldom_crossed(self, states: list[State]) -> bool:
-        entries = sum(
-            int(state.counts["source"][1]) for state in states if "source" in state.counts
-        )
-        seams = [move for move in self.mix.moves if isinstance(move, SeamWorm) and move.parts]
-        return any(seam.crossings(entries) < _FEWEST_CROSSINGS for seam in seams)
+    def next_stage(self, states: list[State], stage: Warmup, measuring: bool) -> list[State]:
+        return after_stage(states, stage, self.strays(states) if measuring else {})
+
+    def with_bin_size(self, state: State, sweeps: int) -> State:
+        return with_spacing(state, sweeps)
+
+    def assess(self, report: Report, states: list[State]) -> Report:
+        """Rare entries of a correlation are pooled only under fast moves, and never with sources.
+
+        Otherwise an entry may be rare because it is hard to reach, and not because it is small.
+        """
+        report = with_winding_check(super().assess(report, states), states)
+        report.incomplete[THERMODYNAMICS:] |= self._seldom_seen(report, states)
+        if self.plan.pairing and self.mix.is_fast:
+            return with_pooled_errors(report, self.plan.pairing.opened)
+        return report
+
+    def _seldom_seen(self, report: Report, states: list[State]) -> Flags:
+        """Return which of the requested values rest on too few open walks with a source."""
+        found, pairing = report.requested, self.plan.pairing
+        few, seldom = found.events < TO_TRUST.events, np.zeros(len(found.events), np.bool_)
+        for seam in (x for x in self.mix.moves if isinstance(x, SeamWorm) and x.parts):
+            sourced = self.plan.part_values()[seam.parts]
+            seldom = few & np.isin(np.arange(len(few)), sourced)
+            if -1 in sourced:  # a source for values at two times
+                entries = sum(int(s.counts["source"][1]) for s in states if "source" in s.counts)
+                opened = np.resize(pairing.opened, len(few)) if pairing else True
+                seldom |= opened & (few | (seam.crossings(entries) < _FEWEST_CROSSINGS))
+        return seldom & (found.stderr > 0)
 
     def _start(self, state: State, chain: int) -> State:
         visits = state.visits.copy()
@@ -72,8 +96,8 @@ class WorldlineSampler(Sampler):
             room=state.room + 2 * len(self.plan.hamiltonian.dims),
         )
         if chain % 4 >= 2 and is_held(state) and not self.mix.covered.cycles:
-            return wound(model_of(self.plan), self.tables(state.levels), state)
-        return state
+            state = wound(model_of(self.plan), self.tables(state.levels), state)
+        return state._replace(trail=Trail(len(state.configuration["ops"])))
 
     def retuned(self, state: State) -> State:
         if "pace" not in state.tuning:
@@ -82,20 +106,14 @@ class WorldlineSampler(Sampler):
         pace = pace | {"sweeps": np.minimum(pace["sweeps"], _REMEMBERED_SWEEPS)}
         return state._replace(tuning=state.tuning | {"pace": pace})
 
-    def replica(self, state: State, run: Run) -> Replica:
+    def _replica(self, state: State, run: Run, first: list[Call]) -> Replica[State]:
         assembly = self.assemble(state, self.tables(state.levels), run)
         chain = assembly.chain
         if (state.configuration["z"] >= chain.ceiling).any():
             run.status = NEEDS_LEVELS
-        rung = Rung(
-            run=run,
-            start=link(assembly.calls(When.START, When.START)),
-            sweep=link(assembly.calls(When.ON_KINKS, When.MEASURE)),
-            chain=chain._address,
-            weigh=weigh.address(chain, chain),
-            exchange=exchange.address(chain, chain),
-            z=chain.kinks.z,
-        )
+        start = assembly.calls(When.START, When.START)
+        sweep = first + assembly.calls(When.ON_KINKS, When.MEASURE)
+        rung = make_rung(run, chain, chain.kinks.z, sweep, weigh, exchange, start)
         return Replica(rung, assembly.result)
 
     def assemble(self, state: State, tables: Tables, run: Run) -> Assembly:

@@ -8,13 +8,13 @@ import qutip as qt
 
 import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, forms, grid, heisenberg, plus_hc
-from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.rewriting.basis_choice import choose_basis
+from pmrqmc_core.backends.pmr.rewriting.rewriting import Rewriting
 
 
 def chosen(H, beta=2.0):
-    return choose_basis(make_plan(Problem(*forms(H))), beta)
+    return choose_basis(Rewriting.unchanged(FormProblem(*forms(H))), beta)
 
 
 class Turned:

@@ -9,7 +9,7 @@ import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, forms, plus_hc, product
 from pmrqmc_core.backends.pmr.modes.bundles import bundles_of
 from pmrqmc_core.backends.pmr.modes.links import links_of
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.rewriting.integration import integrate
 from pmrqmc_core.problem.baths.quadrature import compressed
 from worldline_support import force_mix
@@ -122,7 +122,7 @@ def test_a_coupling_is_turned_diagonal_and_its_checkpoint_resumes(tmp_path):
 
 def gone(H, *ops):
     h, *others = forms(H, *ops)
-    found = integrate(Problem(h, tuple(others)))
+    found = integrate(FormProblem(h, tuple(others)))
     return found.modes if found else []
 
 
@@ -164,7 +164,7 @@ def test_the_links_of_a_band_are_local_and_sum_to_its_kernel():
         y.dag() * y + s.s(i, Z) * plus_hc(y) + plus_hc(0.1 * y.dag() * b[i - 1])
         for i, y in enumerate(b)
     )
-    links = links_of(integrate(Problem(*forms(H))).problem.memory)
+    links = links_of(integrate(FormProblem(*forms(H))).problem.memory)
     other, frequency, strength = (column[: links.start[1]] for column in links[1:])
     k = 2 * np.pi * np.arange(size) / size
     for site in (0, 1, 3):

@@ -7,7 +7,7 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from pmrqmc_adapters import to_terms
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.sampling.unvisited import unvisited_values
 from pmrqmc_core.form.merge import to_form
 
@@ -30,5 +30,5 @@ X = [pmr.local(qt.sigmax(), i) for i in range(4)]
 def test_missing_parts(far, visits, pooled, expected):
     operators = [-sum(X), X[0] * X[2] + far * X[0] * X[3]]
     h, observable = map(to_form, to_terms(operators, None)[0])
-    plan = make_plan(Problem(h, (observable,)))
+    plan = make_plan(FormProblem(h, (observable,)))
     assert unvisited_values(plan, np.array([-1] * 4 + visits), {4, 5} if pooled else ()) == expected

@@ -19,6 +19,7 @@ from models import (
     product,
     random_model,
 )
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import NORM
 from walk_support import Sample, make_sampler, warm_state
 
@@ -105,7 +106,7 @@ def test_a_string_of_many_shifts_is_found():
     sampler = make_sampler(-sum(x), 1.0, [product(x[:size])])
     sample = Sample(sampler, 1.0)
     assert_agrees(sample.values[0], np.tanh(1.0) ** size, 0.15 * np.tanh(1.0) ** size)
-    assert sampler.unvisited(sample.states) == []
+    assert sampler.incomplete(sample.states) == []
 
 
 def test_a_cold_chain_leaves_the_magnetisation_that_it_starts_with():
@@ -164,7 +165,7 @@ def test_h_with_no_permutations():
 
 def test_h_with_no_sites():
     sampler = make_sampler(Lazy().s(0, qt.qeye(1)) * 2.5, 1.0)
-    step = sampler.advance(warm_state(sampler), 2, 3, tune=False)
+    step = sampler.advance(warm_state(sampler), Order(2, 3, tune=False))
     assert step.bins.tolist() == [[1, 1, 0, 0, 0]] * 2
     assert step.work > 0
 
@@ -185,10 +186,10 @@ def test_the_path_depends_on_neither_sizes_nor_slicing():
     start = sampler.start(np.random.SeedSequence(3), 1)
     kept = copy.deepcopy(start)
     large = start._replace(levels=1024, room=4096)
-    whole = sampler.advance(large, 8, 20, tune=True)
+    whole = sampler.advance(large, Order(8, 20, tune=True))
     state, rows = start._replace(room=1), []
     for bins in (1, 2, 5):
-        step = pickle.loads(pickle.dumps(sampler)).advance(state, bins, 20, tune=True)
+        step = pickle.loads(pickle.dumps(sampler)).advance(state, Order(bins, 20, tune=True))
         state = step.state
         rows.append(step.bins)
     assert 1 < state.room < 4096
@@ -201,7 +202,7 @@ def test_nothing_adapts_after_warm_up():
     H, ops = flux_triangle(Lazy())
     sampler = make_sampler(H, 1.0, ops)
     state = warm_state(sampler)
-    step = sampler.advance(state, 4, 50, tune=False)
+    step = sampler.advance(state, Order(4, 50, tune=False))
     np.testing.assert_equal(step.state.tuning, state.tuning)
     assert np.all(step.bins[:, NORM] == 1)
 
@@ -210,4 +211,4 @@ def test_a_step_can_be_stopped():
     sampler, stop = make_sampler(flux_triangle(Lazy())[0], 1.0), np.zeros(1, np.int64)
     state = warm_state(sampler)
     threading.Timer(0.05, stop.fill, [1]).start()
-    assert sampler.advance(state, 1, 10**12, tune=False, stop=stop) is None
+    assert sampler.advance(state, Order(1, 10**12, tune=False), stop=stop) is None

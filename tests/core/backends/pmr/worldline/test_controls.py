@@ -7,8 +7,9 @@ import pytest
 
 from models import Lazy, forms, plus_hc
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY
 from worldline_support import spins
 
@@ -33,16 +34,16 @@ def triples(s):
 
 
 def warmed(model, beta):
-    sampler = WorldlineSampler(make_plan(Problem(*forms(model(Lazy())))), beta)
+    sampler = WorldlineSampler(make_plan(FormProblem(*forms(model(Lazy())))), beta)
     start = sampler.start(np.random.SeedSequence(1), 0)
-    return sampler, sampler.advance(start, 1, 3000, tune=True).state
+    return sampler, sampler.advance(start, Order(1, 3000, tune=True)).state
 
 
 def energies(sampler, state, owner, sweeps=SWEEPS, **fields):
     """The chain takes the same path, whatever the multiples are."""
     changed = state.tuning[owner] | {name: np.array(x, float) for name, x in fields.items()}
     state = state._replace(tuning=state.tuning | {owner: changed})
-    return sampler.advance(state, BINS, sweeps, tune=False).bins[:, ENERGY]
+    return sampler.advance(state, Order(BINS, sweeps, tune=False)).bins[:, ENERGY]
 
 
 def assert_zero(variate, max_stderr):

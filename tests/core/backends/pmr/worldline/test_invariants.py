@@ -5,11 +5,13 @@ import pytest
 
 from models import Dense, Lazy, forms, random_operators
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem, Response
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline import worldline_sampler as worldline
 from pmrqmc_core.backends.pmr.worldline.assembly import Assembly
 from pmrqmc_core.backends.pmr.worldline.moves.seam.penalty import STAY
 from pmrqmc_core.backends.pmr.worldline.moves.seam.seam_move import Seams, Visits
+from pmrqmc_core.problem.measurements import Averages, Response
+from pmrqmc_core.running.sampler import Order
 from worldline_support import MODELS, force_mix
 
 pytestmark = [pytest.mark.quick, pytest.mark.bounds]
@@ -33,7 +35,7 @@ def sweeps(monkeypatch, problem, count=60):
     sampler = worldline.WorldlineSampler(make_plan(problem), 2.0)
     state = sampler.start(np.random.SeedSequence(5), 0)
     for _ in range(count):
-        state = sampler.advance(state, 1, 3, tune=True).state
+        state = sampler.advance(state, Order(1, 3, tune=True)).state
         yield sampler, state, copies[-1]
 
 
@@ -85,13 +87,13 @@ def test_a_move_leaves_a_valid_walk(monkeypatch, name, move):
     H, _ = model(Lazy())
     hamiltonian, last = forms(H, H)
     response = Response("correlation", (0.3, 1.1)) if move == "head shift" else None
-    problem = Problem(hamiltonian, (last, last) if response else (), response)
+    problem = FormProblem(hamiltonian, (last, last) if response else (), response or Averages())
     matrix, kinks = model(dense)[0].full(), 0
     for sampler, state, copy in sweeps(monkeypatch, problem):
         check(sampler, state, copy, matrix, dense.dims)
         kinks += len(state.configuration["ops"])
     assert kinks > 0
-    assert sampler.acceptance([state])[move] > 0
+    assert sampler.diagnostics([state])["acceptance"][move] > 0
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3, 13])
@@ -100,7 +102,9 @@ def test_open_walks_keep_the_phase_up_to_date(monkeypatch, seed):
     (H, ops), (dense, _), _, settings = random_operators(seed)
     hamiltonian, *observables = forms(H, *ops[1:], **settings)
     phases, matrix = set(), dense.full()
-    for sampler, state, copy in sweeps(monkeypatch, Problem(hamiltonian, tuple(observables)), 200):
+    for sampler, state, copy in sweeps(
+        monkeypatch, FormProblem(hamiltonian, tuple(observables)), 200
+    ):
         phase = check(sampler, state, copy, matrix, dense.dims[0])
         assert copy.chain.phase == pytest.approx(phase)
         phases.add(np.round(phase, 3))
@@ -112,7 +116,7 @@ def test_every_measured_walk_is_in_the_sector(monkeypatch):
     lazy = Lazy()
     hamiltonian, number = forms(model(lazy)[0], sum(lazy.c(i).dag() * lazy.c(i) for i in range(6)))
     matrix, spin_up = model(Dense(6))[0].full(), set()
-    problem = Problem(hamiltonian, sector=((number, 2),))
+    problem = FormProblem(hamiltonian, sector=((number, 2),))
     for sampler, state, copy in sweeps(monkeypatch, problem, count=400):
         check(sampler, state, copy, matrix, dense.dims)
         assert state.configuration["z"].sum() == 2
@@ -122,11 +126,13 @@ def test_every_measured_walk_is_in_the_sector(monkeypatch):
 
 def test_a_sweep_whose_seam_will_not_close_is_dropped():
     model, dense = MODELS["three_site"]
-    sampler = worldline.WorldlineSampler(make_plan(Problem(*forms(model(Lazy())[0]))), 2.0)
-    state = sampler.advance(sampler.start(np.random.SeedSequence(5), 0), 1, 200, tune=True).state
+    sampler = worldline.WorldlineSampler(make_plan(FormProblem(*forms(model(Lazy())[0]))), 2.0)
+    state = sampler.advance(
+        sampler.start(np.random.SeedSequence(5), 0), Order(1, 200, tune=True)
+    ).state
     penalty = state.tuning["seam"]
     penalty |= {"log_g": 100.0 * np.arange(len(penalty["log_g"])), "usual_stay": np.array([1])}
-    after = sampler.advance(state, 1, 30, tune=False).state
+    after = sampler.advance(state, Order(1, 30, tune=False)).state
     assert sum(after.counts.values())[0] > sum(state.counts.values())[0] + 2 * STAY
     path = path_of(sampler.plan.hamiltonian, after)
     index = np.ravel_multi_index(np.transpose(path), dense.dims)

@@ -10,13 +10,14 @@ import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, forms, plus_hc
 from pmrqmc_core.backends.pmr.modes.memory import Bath, Channel, Memory
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline import registry, worldline_sampler
 from pmrqmc_core.backends.pmr.worldline.state.kinks import PERIOD
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.compiled.jit import entry
 from pmrqmc_core.compiled.program import jump
 from pmrqmc_core.compiled.rng import load_generator
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY
 from pmrqmc_core.tempering.run import Run
 from worldline_support import X, Z, force_mix, spins
@@ -189,14 +190,14 @@ def test_correlations(without_clusters, model, pair):
 def warm_qubit(H, *baths):
     """Return a sampler for one qubit whose baths couple to Z, and a state of it."""
     memory = Memory((Channel(0, np.array([1.0, -1.0])),), baths)
-    sampler = WorldlineSampler(make_plan(Problem(forms(H)[0], memory=memory)), BETA)
+    sampler = WorldlineSampler(make_plan(FormProblem(forms(H)[0], memory=memory)), BETA)
     state = sampler.start(np.random.SeedSequence(1), 0)
-    return sampler, sampler.advance(state, 1, 2000, tune=True).state
+    return sampler, sampler.advance(state, Order(1, 2000, tune=True)).state
 
 
 def sampled_energy(H, bath, sweeps):
     sampler, state = warm_qubit(H, bath)
-    return sampler.advance(state, 64, sweeps, tune=False).bins[:, ENERGY]
+    return sampler.advance(state, Order(64, sweeps, tune=False)).bins[:, ENERGY]
 
 
 def one_mode(omega, g, **settings):

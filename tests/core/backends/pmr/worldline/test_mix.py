@@ -6,19 +6,20 @@ import pytest
 import pmrqmc_plugin as pmr
 from models import Lazy, forms
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline import registry
 from pmrqmc_core.backends.pmr.worldline.assembly import When
 from pmrqmc_core.backends.pmr.worldline.component import Move
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.compiled.program import Routine
+from pmrqmc_core.running.sampler import Order
 from worldline_support import MODELS
 
 pytestmark = pytest.mark.quick
 
 
 def sampler_of(name, beta=1.0):
-    return WorldlineSampler(make_plan(Problem(*forms(MODELS[name][0](Lazy())[0]))), beta)
+    return WorldlineSampler(make_plan(FormProblem(*forms(MODELS[name][0](Lazy())[0]))), beta)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +39,7 @@ def test_a_model_compiles_only_the_moves_that_it_uses(monkeypatch, name, folders
 
     monkeypatch.setattr(Routine, "address", noting)
     sampler = sampler_of(name)
-    sampler.advance(sampler.start(np.random.SeedSequence(1), 0), 1, 1, tune=True)
+    sampler.advance(sampler.start(np.random.SeedSequence(1), 0), Order(1, 1, tune=True))
     assert used == folders | {"estimators", "sweep"}
 
 
@@ -72,9 +73,9 @@ def test_a_new_move_needs_only_its_entry_in_the_list(monkeypatch):
 def test_a_configuration_runs_under_the_tuning_and_generator_of_another_chain():
     sampler = sampler_of("three_site")
     starts = [sampler.start(np.random.SeedSequence(k), k) for k in range(2)]
-    one, other = (sampler.advance(start, 1, 50, tune=True).state for start in starts)
+    one, other = (sampler.advance(start, Order(1, 50, tune=True)).state for start in starts)
     mixed = one._replace(tuning=other.tuning, generator=other.generator)
     again = other._replace(configuration=one.configuration)
-    first, second = (sampler.advance(each, 5, 2, tune=False) for each in (mixed, again))
+    first, second = (sampler.advance(each, Order(5, 2, tune=False)) for each in (mixed, again))
     np.testing.assert_array_equal(first.bins, second.bins)
-    assert not np.array_equal(first.bins, sampler.advance(one, 5, 2, tune=False).bins)
+    assert not np.array_equal(first.bins, sampler.advance(one, Order(5, 2, tune=False)).bins)

@@ -6,8 +6,9 @@ import qutip as qt
 
 from models import Lazy, forms, plus_hc
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.running.sampler import Order
 
 pytestmark = pytest.mark.quick
 
@@ -15,9 +16,9 @@ pytestmark = pytest.mark.quick
 def warmed(H, beta, sector=(), seed=1):
     h, *charges = forms(H, *(charge for charge, _ in sector))
     fixed = tuple(zip(charges, (value for _, value in sector), strict=True))
-    sampler = WorldlineSampler(make_plan(Problem(h, sector=fixed)), beta)
+    sampler = WorldlineSampler(make_plan(FormProblem(h, sector=fixed)), beta)
     start = sampler.start(np.random.SeedSequence(seed), 0)
-    return sampler, sampler.advance(start, 1, 400, tune=True).state
+    return sampler, sampler.advance(start, Order(1, 400, tune=True)).state
 
 
 def hops_and_triples(hop, triple, size=12):
@@ -40,7 +41,9 @@ def test_the_shares_are_frozen_and_take_effect_after_the_warm_up():
     sampler, state = warmed(hops_and_triples(0.01, 0.5), 1)
     shares = state.tuning["shares"]
     even = state._replace(tuning=state.tuning | {"shares": shares | {"effort": np.ones(2)}})
-    tuned, untuned = (sampler.advance(each, 1, 200, tune=False).state for each in (state, even))
+    tuned, untuned = (
+        sampler.advance(each, Order(1, 200, tune=False)).state for each in (state, even)
+    )
     np.testing.assert_array_equal(tuned.tuning["shares"]["effort"], shares["effort"])
     worms = [
         (x.counts["directed worm"] - state.counts["directed worm"])[0] for x in (tuned, untuned)

@@ -21,10 +21,11 @@ from models import (
     random_model,
 )
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.sampler_choice import make_sampler
 from pmrqmc_core.backends.pmr.worldline.moves.cluster.control import SURPRISES
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY
 from pmrqmc_core.storage.archive import read_archive
 from worldline_support import MODELS, X, Z
@@ -175,7 +176,7 @@ def test_every_chain_freezes_a_chemical_potential_that_cancels_the_field(tmp_pat
     M = sum(s.s(i, qt.jmat(1, "z")) for i in range(16))
     H = heisenberg(s, 1, grid(4, 4, periodic=True)) + 20 * M
     pmr.thermal_solve(H, beta, sector=[(M, 0)], checkpoint=path, **RUN)
-    chains = read_archive(path, "checkpoint")["temperatures"]["0"]["chains"].values()
+    chains = read_archive(path, "checkpoint")["jobs"]["0"]["chains"].values()
     potentials = np.array([chain["state"]["tuning"]["directed"]["potentials"] for chain in chains])
     assert beta * np.abs(potentials - 20).max() < 0.4
 
@@ -261,12 +262,14 @@ def test_classical_shifts_keep_up_with_a_hot_mode():
 
 @pytest.mark.parametrize("name", ["ising", "ferromagnet", "mixed_xyz"])
 def test_the_surprises_of_the_cluster_move_have_mean_zero(name):
-    sampler = WorldlineSampler(make_plan(Problem(*forms(MODELS[name][0](Lazy())[0]))), 1.2)
-    state = sampler.advance(sampler.start(np.random.SeedSequence(1), 0), 1, 99, tune=True).state
+    sampler = WorldlineSampler(make_plan(FormProblem(*forms(MODELS[name][0](Lazy())[0]))), 1.2)
+    state = sampler.advance(
+        sampler.start(np.random.SeedSequence(1), 0), Order(1, 99, tune=True)
+    ).state
 
     def energies(multiple):
         state.tuning["cluster"]["multiple"] = multiple
-        return sampler.advance(state, 100, 500, tune=False).bins[:, ENERGY]
+        return sampler.advance(state, Order(100, 500, tune=False)).bins[:, ENERGY]
 
     plain = energies(np.zeros(SURPRISES))
     surprises = np.array([plain - energies(unit) for unit in np.eye(SURPRISES)])
@@ -294,7 +297,7 @@ def test_a_count_that_never_comes_up_is_no_control_variate(coupling):
 def test_auto_takes_the_walk_sampler_for_short_walks_with_sources(size, far, method):
     s, empty = Lazy(), qt.fock_dm(2, 0)
     H = sum(s.s(i, empty) * s.s(i + 1, X) * s.s(i + 2, empty) for i in range(size))
-    plan = make_plan(Problem(*forms(H), tuple(forms(H, s.s(1, X) * s.s(1 + far, X))[1:])))
+    plan = make_plan(FormProblem(*forms(H), tuple(forms(H, s.s(1, X) * s.s(1 + far, X))[1:])))
     assert make_sampler(plan, 1.0, "auto").name == method
 
 

@@ -7,7 +7,7 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from models import Lazy, assert_agrees, forms
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.winding import find_covers
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.form.form import tabulate
@@ -19,7 +19,7 @@ def triples(size, coupled="x", field="z", first=0):
 
 
 def starts(H, seed=0):
-    sampler = WorldlineSampler(make_plan(Problem(*forms(H))), 2.0)
+    sampler = WorldlineSampler(make_plan(FormProblem(*forms(H))), 2.0)
     seeds = np.random.SeedSequence(seed).spawn(4)
     return [sampler.start(each, k).configuration for k, each in enumerate(seeds)]
 

@@ -73,7 +73,7 @@ class ClosedCorrelations(Estimator):
 
     def _cuts(self, sites: int, kinks: float) -> int:
         """Take no more than a line has kinks, nor than the work of a sweep makes worth while."""
-        joint, pairing = self.plan.problem.joint, self.plan.pairing
+        joint, pairing = self.plan.problem.measurement, self.plan.pairing
         assert isinstance(joint, Correlations)
         assert pairing
         frame = 5 * sum(map(len, self.plan.diagonals))
@@ -85,7 +85,7 @@ class ClosedCorrelations(Estimator):
         return 1 << max(int(cuts).bit_length() - 1, 0)
 
     def _frames(self, cuts: int) -> Frames:
-        joint, pairing = self.plan.problem.joint, self.plan.pairing
+        joint, pairing = self.plan.problem.measurement, self.plan.pairing
         assert isinstance(joint, Correlations)
         assert pairing
         rounded = (np.array([0, *lags(self.plan, self.beta)]) + _SAME_TIME // 2) & -_SAME_TIME

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Reals, Struct
 from pmrqmc_core.compiled.program import Routine
-from pmrqmc_core.statistics.columns import ENERGY, ENERGY_SQUARED, KINKS, NORM, SIGN
+from pmrqmc_core.statistics.columns import ENERGY, ENERGY_SQUARED, MONITOR, NORM, SIGN
 
 from ..assembly import Assembly, When
 from ..component import Estimator, Move
@@ -75,5 +75,5 @@ def _measure(chain: Chain, weighing: Weighing) -> None:
     bins[row + NORM] += abs(sign) if weighing.real else 1.0
     bins[row + ENERGY] += sign * energy
     bins[row + ENERGY_SQUARED] += sign * (energy * energy + curvature)
-    bins[row + KINKS] += q
+    bins[row + MONITOR] += q
     chain.run.work += 40

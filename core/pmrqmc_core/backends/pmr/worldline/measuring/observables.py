@@ -43,15 +43,13 @@ class Observables(Estimator):
         return sorted(set(parts).difference(self.parts))
 
     def applies(self, moves: list[Move]) -> bool:
-        problem = self.plan.problem
-        return not problem.joint and bool(
-            any(self.plan.diagonals) or self.parts or problem.response
-        )
+        wanted = any(self.plan.diagonals) or self.parts or self.plan.problem.operands
+        return bool(self.plan.problem.averaged and wanted)
 
     def install(self, assembly: Assembly) -> None:
         guest_start, guest, value = self.model.table(("guests", self.beta), self._guests)
         count = len(self.plan.diagonals)
-        timed = 2 * (assembly.state.room + 1) * bool(self.plan.problem.response)
+        timed = 2 * (assembly.state.room + 1) if self.plan.problem.operands else 0
         meter = Meter(
             guest_start=guest_start,
             guest=guest,

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Complexes, Longs, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
-from pmrqmc_core.form.form import Form
+from pmrqmc_core.problem.measurements import Response
 
 from ..assembly import Assembly, When
 from ..component import Estimator, Move
@@ -41,14 +41,14 @@ class ClosedResponse(Estimator):
         return [op for op in parts if op < self.plan.first_tail] if self._by_kinks else parts
 
     def applies(self, moves: list[Move]) -> bool:
-        return self.plan.problem.response is not None
+        return isinstance(self.plan.problem.measurement, Response)
 
     def install(self, assembly: Assembly) -> None:
-        assert self.plan.problem.response
-        meter = assembly.find(Meter)
+        meter, response = assembly.find(Meter), self.plan.problem.measurement
+        assert isinstance(response, Response)
         timeline = Timeline(
             meter=meter,
-            kind=KINDS[self.plan.problem.response.kind],
+            kind=KINDS[response.kind],
             with_kinks=self._by_kinks,
             lags=np.array(lags(self.plan, self.beta), np.int64),
             integral=np.empty_like(meter.jump),
@@ -59,9 +59,9 @@ class ClosedResponse(Estimator):
     def _by_kinks(self) -> bool:
         """Whether an integral is wanted, and kinks measure all off-diagonal parts of a and b."""
         problem = self.plan.problem
-        if not problem.response or problem.response.kind == "correlation":
+        if not isinstance(problem.measurement, Response) or problem.measurement.taus:
             return False
-        parts = sum(len(x.permutations) for x in problem.observables if isinstance(x, Form))
+        parts = sum(len(x.permutations) for x in problem.operands)
         return sum(probe.counted(self.beta) for probe in self.plan.probes) == parts
 
 

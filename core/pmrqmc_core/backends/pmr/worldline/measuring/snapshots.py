@@ -25,7 +25,7 @@ class Snapshot(Estimator):
     name = "snapshots"
 
     def applies(self, moves: list[Move]) -> bool:
-        return isinstance(self.plan.problem.joint, Snapshots)
+        return isinstance(self.plan.problem.measurement, Snapshots)
 
     def install(self, assembly: Assembly) -> None:
         assembly.add(When.MEASURE, _measure, assembly.tuning(self.name, Shutter))

@@ -34,10 +34,10 @@ class Stiffness(Estimator):
         assembly.add(When.MEASURE, _measure, self.model.table("boundary", self._boundary))
 
     def _boundary(self) -> Boundary:
-        assert isinstance(self.plan.problem.joint, Twist)
+        assert isinstance(self.plan.problem.measurement, Twist)
         wraps = np.zeros(len(self.plan.hamiltonian.permutations), np.uint8)
         wraps[list(self.plan.wrapping)] = 1
-        return Boundary(period=self.plan.problem.joint.period, wraps=wraps)
+        return Boundary(period=self.plan.problem.measurement.period, wraps=wraps)
 
 
 @inline

@@ -7,7 +7,7 @@ from pmrqmc_core.backends.pmr.planning.waves import phases
 from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Complexes, Ints, Longs, Struct, inline, kernel
 from pmrqmc_core.compiled.rng import Generator, uniform
-from pmrqmc_core.problem.measurements import Correlations
+from pmrqmc_core.problem.measurements import Correlations, Response
 
 from .chain import Chain, record
 from .kinks import PERIOD, TICK
@@ -45,7 +45,8 @@ class Grid(Struct):
 
 def lags(plan: Plan, beta: float) -> list[int]:
     """Return the times of a correlation in ticks."""
-    grains = (int(tau / beta * (PERIOD // GRAIN)) if beta else 0 for tau in plan.problem.taus)
+    taus = plan.problem.measurement.taus
+    grains = (int(tau / beta * (PERIOD // GRAIN)) if beta else 0 for tau in taus)
     return [min(max(count * GRAIN, GRAIN), PERIOD - GRAIN) for count in grains]
 
 
@@ -72,8 +73,10 @@ def grid_places(plan: Plan, beta: float, walked: bool = False) -> dict[int, list
 
 
 def build_grid(plan: Plan, places: dict[int, list[int]], with_phases: bool = True) -> Grid:
-    response, joint = plan.problem.response, plan.problem.joint
-    _, rows, columns, waves = joint if isinstance(joint, Correlations) else Correlations((), 1, 1)
+    asked = plan.problem.measurement
+    response = asked if isinstance(asked, Response) else None
+    pairs = asked if isinstance(asked, Correlations) else Correlations()
+    rows, columns, waves = pairs.rows, pairs.columns, pairs.waves
     output_start, output = ragged(places.values())
     owner = np.zeros(len(plan.parts), np.int32)
     if plan.pairing:

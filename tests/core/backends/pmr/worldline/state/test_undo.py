@@ -7,12 +7,13 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from models import Lazy, forms, heisenberg
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.walk.walk_sampler import WalkSampler
 from pmrqmc_core.backends.pmr.worldline.moves.directed.travel import directed_worm
 from pmrqmc_core.backends.pmr.worldline.moves.seam import seam_move
 from pmrqmc_core.backends.pmr.worldline.state.undo import keep_lines, undo_if_abandoned
 from pmrqmc_core.compiled.program import Routine
+from pmrqmc_core.running.sampler import Order
 from worldline_alone import run_alone
 from worldline_support import MODELS
 
@@ -39,13 +40,15 @@ def test_worms_that_are_often_taken_back_stay_exact():
 
 def test_the_walk_sampler_drops_a_sweep_that_will_not_close():
     model, _ = MODELS["three_site"]
-    sampler = WalkSampler(make_plan(Problem(*forms(model(Lazy())[0]))), 2.0)
-    state = sampler.advance(sampler.start(np.random.SeedSequence(5), 0), 1, 200, tune=True).state
+    sampler = WalkSampler(make_plan(FormProblem(*forms(model(Lazy())[0]))), 2.0)
+    state = sampler.advance(
+        sampler.start(np.random.SeedSequence(5), 0), Order(1, 200, tune=True)
+    ).state
     tuning = state.tuning["walk"]
     tuning["penalty"] = 100.0 * (np.arange(len(tuning["penalty"])) > 0)
     tuning["sweep_steps"] = np.array(1000)
-    after = sampler.advance(state, 1, 2, tune=False).state
-    assert after.tallies[1] == 2
+    after = sampler.advance(state, Order(1, 2, tune=False)).state
+    assert after.dropped[0] == 2
     np.testing.assert_equal(after.configuration, state.configuration)
 
 

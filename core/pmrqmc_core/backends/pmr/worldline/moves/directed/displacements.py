@@ -23,7 +23,7 @@ def make_displacements(model: Model, assembly: Assembly, measures: bool) -> Disp
     plan = model.plan
     torus = plan.pairing and plan.pairing.torus
     fourier = model.table("fourier", lambda: build_fourier(torus))
-    times = len(plan.problem.taus) if torus and measures else 0
+    times = len(plan.problem.measurement.taus) if torus and measures else 0
     own = Displacements(
         fourier=fourier,
         sums=np.zeros(times * fourier.cells, np.complex128),

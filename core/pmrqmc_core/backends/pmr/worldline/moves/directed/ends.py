@@ -85,7 +85,7 @@ def _build_ends(
     chance = np.array([(1 - FAVOURED) / len(weights) / len(weights[site]) for site, _ in slot_of])
     chance[slots] += FAVOURED / max(len(slots), 1)
     places = grid_places(plan, beta)
-    if plan.problem.taus:  # the head needs no places to step on
+    if plan.problem.measurement.taus:  # the head needs no places to step on
         places = {lag: times for lag, times in places.items() if times}
     transformed = bool(plan.pairing and plan.pairing.torus)
     return Ends(

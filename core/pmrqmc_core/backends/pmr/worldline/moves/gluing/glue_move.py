@@ -11,7 +11,7 @@ from pmrqmc_core.compiled.jit import Ints, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
 from pmrqmc_core.compiled.rng import below, uniform
 from pmrqmc_core.form.terms import string_sites
-from pmrqmc_core.statistics.columns import FIRST_VALUE, GLUED, LOOSE, PER_VALUE, VISITS
+from pmrqmc_core.statistics.columns import FIRST_VALUE, PER_VALUE
 
 from ...assembly import Assembly, When
 from ...component import Coverage, Move
@@ -19,6 +19,10 @@ from ...state.chain import Chain, warmup_gain
 from ...state.glue import weigh_glue
 from ...state.kinks import apply_op, copy_state, kinks_phase
 from .weights import Matches, fit_weights, no_matches
+
+VISITS, LOOSE, GLUED = range(PER_VALUE)
+"""The columns of value m: how often m sites are glued, and how many matched sites are then loose
+and glued. One more value has the first of these times the sign, for each end."""
 
 
 class Gluer(Struct):

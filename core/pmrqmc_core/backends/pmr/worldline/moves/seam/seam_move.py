@@ -77,7 +77,7 @@ class SeamWorm(Move):
             entries, shifts = assembly.counter("source"), assembly.counter("head shift")
             trip = Excursion(entries=entries, shifts=shifts)
             amount, sources = self._source_amount, self._sources(assembly)
-            tempered = bool(assembly.state.hotter)
+            tempered = assembly.chain.run.tempered
             visits = Visits(amount=amount, seam=seam, sources=sources, trip=trip, tempered=tempered)
             assembly.add(When.WITH_SOURCES, _source_worms, visits)
         if self.amount:

@@ -8,7 +8,7 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from models import Lazy, assert_agrees, forms
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.moves.classical import checks
 from worldline_alone import run_alone
 from worldline_support import MODELS, spins
@@ -45,7 +45,7 @@ def test_a_lopsided_drive_and_a_sector_keep_their_lines():
 @pytest.mark.quick
 @pytest.mark.parametrize("name", ["ising", "long_range", "one_spin"])
 def test_other_models_have_no_checks(name):
-    assert checks.find_checks(make_plan(Problem(*forms(MODELS[name][0](Lazy())[0])))) is None
+    assert checks.find_checks(make_plan(FormProblem(*forms(MODELS[name][0](Lazy())[0])))) is None
 
 
 def test_defects_cross_patches_at_once():

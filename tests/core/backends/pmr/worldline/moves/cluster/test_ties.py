@@ -6,10 +6,11 @@ import qutip as qt
 
 import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, forms, plus_hc
-from pmrqmc_core.backends.pmr.planning.problem import Problem
-from pmrqmc_core.backends.pmr.rewriting.mode_choice import choose_integration
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
+from pmrqmc_core.backends.pmr.rewriting.choice import choose_integration
 from pmrqmc_core.backends.pmr.worldline.moves.cluster.control import SURPRISES
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY
 from worldline_support import X, Z, force_mix, spins
 
@@ -77,7 +78,7 @@ DIMS = {
 
 def sampler_of(model):
     (form,) = forms(model(Lazy())[0])
-    return WorldlineSampler(choose_integration(Problem(form), BETA).plan, BETA)
+    return WorldlineSampler(choose_integration(FormProblem(form), BETA).plan, BETA)
 
 
 @pytest.mark.parametrize("model", DIMS)
@@ -120,11 +121,15 @@ def test_a_control_variate_has_mean_zero(surprise, monkeypatch):
 
     force_mix(monkeypatch, cluster=1)
     sampler = sampler_of(model)
-    state = sampler.advance(sampler.start(np.random.SeedSequence(1), 0), 1, 500, tune=True).state
+    state = sampler.advance(
+        sampler.start(np.random.SeedSequence(1), 0), Order(1, 500, tune=True)
+    ).state
 
     def energies(multiple):
         tuning = state.tuning | {"cluster": state.tuning["cluster"] | {"multiple": multiple}}
-        return sampler.advance(state._replace(tuning=tuning), 200, 1000, tune=False).bins[:, ENERGY]
+        return sampler.advance(state._replace(tuning=tuning), Order(200, 1000, tune=False)).bins[
+            :, ENERGY
+        ]
 
     luck = energies(np.zeros(SURPRISES)) - energies(np.eye(SURPRISES)[surprise])
     error = luck.std() / np.sqrt(len(luck))

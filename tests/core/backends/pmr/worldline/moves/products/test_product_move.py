@@ -7,7 +7,7 @@ import pytest
 import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, forms, product
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.moves.products import decomposition, fit
 from pmrqmc_core.backends.pmr.worldline.moves.products.graphs import HORIZONTAL, Graph
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
@@ -18,7 +18,7 @@ BETA = 2.0
 
 
 def plan_of(H):
-    return make_plan(Problem(*forms(H)))
+    return make_plan(FormProblem(*forms(H)))
 
 
 def mix_of(H):
@@ -74,7 +74,7 @@ def test_other_models_are_not_even_split(monkeypatch):
     for H in (MODELS["ising"][0](s)[0], diagonal, strings):
         assert not mix_of(H).uses("products")
     h, charge = forms(j_q(s), sum(s.s(i, Z) for i in range(4)))
-    plan = make_plan(Problem(h, (), None, ((charge, 0),)))
+    plan = make_plan(FormProblem(h, sector=((charge, 0),)))
     assert not WorldlineSampler(plan, BETA).mix.uses("products")
 
 

@@ -8,7 +8,7 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, forms, grid, heisenberg
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.moves.products import spin_decomposition
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from worldline_alone import run_alone
@@ -84,7 +84,7 @@ def test_they_go_alone_in_the_right_basis(settings):
 def test_models_that_narrower_moves_serve_are_not_split(monkeypatch, name):
     monkeypatch.delattr(spin_decomposition, "couplings_of")
     H = MODELS[name][0](Lazy())[0] if name else ring(Lazy(), axes=(0, 0, 1))
-    assert not WorldlineSampler(make_plan(Problem(*forms(H))), 1.0).mix.uses("products")
+    assert not WorldlineSampler(make_plan(FormProblem(*forms(H))), 1.0).mix.uses("products")
 
 
 def test_an_easy_axis_goes_to_the_worm_along_whatever_axis_it_is_typed():

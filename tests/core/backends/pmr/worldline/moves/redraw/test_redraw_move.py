@@ -5,9 +5,10 @@ import pytest
 
 from models import Lazy, forms
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.model import model_of
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY
 from worldline_support import MODELS, spins
 
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.quick
 
 
 def sampler_of(H):
-    return WorldlineSampler(make_plan(Problem(*forms(H))), 2.0)
+    return WorldlineSampler(make_plan(FormProblem(*forms(H))), 2.0)
 
 
 def triple():
@@ -38,7 +39,9 @@ def test_other_models_build_none_of_its_tables(name):
 
 def test_the_updated_energy_is_the_one_found_anew():
     sampler = triple()
-    state = sampler.advance(sampler.start(np.random.SeedSequence(1), 0), 1, 500, tune=True).state
-    updated = sampler.advance(state, 1, 200, tune=False).bins[0, ENERGY]
-    anew = sampler.advance(state, 200, 1, tune=False).bins[:, ENERGY].mean()
+    state = sampler.advance(
+        sampler.start(np.random.SeedSequence(1), 0), Order(1, 500, tune=True)
+    ).state
+    updated = sampler.advance(state, Order(1, 200, tune=False)).bins[0, ENERGY]
+    anew = sampler.advance(state, Order(200, 1, tune=False)).bins[:, ENERGY].mean()
     assert updated == pytest.approx(anew, abs=1e-10)

@@ -8,10 +8,11 @@ import qutip as qt
 
 from models import Lazy, forms
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.model import model_of
 from pmrqmc_core.backends.pmr.worldline.moves.redraw import redraw_move, tail
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY, ENERGY_SQUARED
 from worldline_alone import run_alone
 from worldline_support import spins
@@ -42,7 +43,7 @@ def array(size):
 
 
 def sampler_of(H):
-    return WorldlineSampler(make_plan(Problem(*forms(H))), 2.0)
+    return WorldlineSampler(make_plan(FormProblem(*forms(H))), 2.0)
 
 
 def split_of(sampler):
@@ -73,7 +74,7 @@ def test_the_dense_energy_is_that_of_the_general_tables(model, monkeypatch):
     def bins():
         sampler = sampler_of(model(Lazy()))
         state = sampler.start(np.random.SeedSequence(1), 0)
-        return sampler.advance(state, 200, 1, tune=True).bins[:, [ENERGY, ENERGY_SQUARED]]
+        return sampler.advance(state, Order(200, 1, tune=True)).bins[:, [ENERGY, ENERGY_SQUARED]]
 
     dense = bins()
     monkeypatch.setattr(redraw_move.Redraw, "finds_diagonal", False)  # the estimator runs last

@@ -9,9 +9,10 @@ import qutip as qt
 import pmrqmc_plugin as pmr
 from models import Lazy, assert_agrees, forms, product
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
-from pmrqmc_core.backends.pmr.planning.problem import Problem
+from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.moves.seam.penalty import lowest_weights
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
+from pmrqmc_core.running.sampler import Order
 
 
 def triples(size, coupled="x", field="z"):
@@ -20,9 +21,9 @@ def triples(size, coupled="x", field="z"):
 
 
 def warmed_up(H, beta, seed=0):
-    sampler = WorldlineSampler(make_plan(Problem(*forms(H))), beta)
+    sampler = WorldlineSampler(make_plan(FormProblem(*forms(H))), beta)
     start = sampler.start(np.random.SeedSequence(seed), 0)
-    return sampler.advance(start, 1, 3000, tune=True).state.tuning
+    return sampler.advance(start, Order(1, 3000, tune=True)).state.tuning
 
 
 @pytest.mark.parametrize("dims", [(3, 3, 3), (2, 5, 1, 3)])

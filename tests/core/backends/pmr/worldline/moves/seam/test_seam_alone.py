@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 from models import Dense
-from pmrqmc_core.backends.pmr.planning.problem import Response
+from pmrqmc_core.problem.measurements import Response
 from worldline_alone import run_alone
 from worldline_oracle import assert_small, sigmas
 from worldline_support import spins

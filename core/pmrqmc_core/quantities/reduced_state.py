@@ -1,32 +1,61 @@
-"""The errors of a reduced density matrix, many of whose entries are too small to be seen often.
+"""A reduced density matrix, many of whose entries are too small to be seen often.
 
 Entries are listed as by ``np.triu_indices``.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
+from pmrqmc_core.backends.protocol import Prepared
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
+from pmrqmc_core.quantities.quantity import Quantity
+from pmrqmc_core.running.sampler import Sampler
+from pmrqmc_core.statistics.doubts import TO_STOP
 from pmrqmc_core.statistics.jackknife import Estimates, Flags, Means, Quantities, Samples, estimate
-from pmrqmc_core.statistics.report import THERMODYNAMICS, TO_STOP, Report
+from pmrqmc_core.statistics.known import THERMODYNAMICS
+from pmrqmc_core.statistics.report import Report, Request
 
 _SCARCE_SHARE = 0.25
-"""Of its peers' largest error, for an entry that is seldom hit: cover, against wide error bars.
+"""Of its peers' largest error, which an entry that is seldom hit gets at least.
 Each hit counts about as much as one of theirs, so this allows for a few that were missed."""
 _NEGLIGIBLE = 2.0
-"""In largest errors, a bound under which an entry needs no hits: the same trade."""
+"""An entry needs no hits if it is bounded by so many of the largest errors."""
 _MOST_NUMBERS = 1 << 24
-"""In the turned matrices of all bins: a better known error, against memory."""
+"""In the turned matrices of all bins. Past it, bins are merged to save memory."""
 
 
-def with_scarce_entries(report: Report, shape: tuple[int, ...]) -> tuple[Report, Reals]:
+class DensityMatrix(Quantity):
+    """The last estimates of a report are the region's entries in the given basis.
+
+    ``real`` says whether H has a real matrix.
+    """
+
+    def request(self, sampler: Sampler[Any], prepared: Prepared) -> Request:
+        assert prepared.region
+        shape, kraus = prepared.region
+        kraus = kraus.reshape(len(kraus), -1, kraus.shape[-1])
+        is_turned = not np.array_equal(kraus, np.eye(kraus.shape[-1])[np.newaxis])
+        rows, columns = np.triu_indices(math.prod(shape))
+        formulas = sampler.formulas((rows == columns) | self.real)
+        if not is_turned:
+            self.name = lambda k: f"element [{rows[k]}, {columns[k]}]"
+
+        def refine(report: Report) -> Report:
+            report, added = _with_scarce_entries(report, shape)
+            return _with_turned_entries(report, formulas, kraus, added) if is_turned else report
+
+        return Request(sampler.known, formulas, refine=refine)
+
+
+def _with_scarce_entries(report: Report, shape: tuple[int, ...]) -> tuple[Report, Reals]:
     """Widen the errors of entries that were seldom hit, and trust those that others vouch for.
 
     Peers change equally many sites. No entry is larger than √(ρ[a, a] ρ[b, b]). Also return what
     was added to each error, in quadrature.
     """
-    found, unvisited = report.requested, report.unvisited[THERMODYNAMICS:]
+    found, unvisited = report.requested, report.incomplete[THERMODYNAMICS:]
     rows, columns = np.triu_indices(math.prod(shape))
     moved = np.not_equal(np.unravel_index(rows, shape), np.unravel_index(columns, shape)).sum(0)
     scarce = (found.stderr > 0) & (unvisited | (found.events < TO_STOP.events))
@@ -44,7 +73,7 @@ def with_scarce_entries(report: Report, shape: tuple[int, ...]) -> tuple[Report,
     return report, added
 
 
-def with_turned_entries(
+def _with_turned_entries(
     report: Report, sampled: Quantities, way: Complexes, added: Reals
 ) -> Report:
     """Append the entries of Σₜ Kₜ ρ Kₜ†. The sampled ones answer for their trustworthiness."""
@@ -71,13 +100,13 @@ def with_turned_entries(
     stderr = np.hypot(np.where(found.events > 0, found.stderr, 0), floor)
     more = Estimates(found.value, stderr, plenty, plenty, calm, calm)
 
-    def longer(flags: Flags | bool, value: bool) -> Flags:
-        return np.append(np.broadcast_to(flags, report.shown.shape), np.full(len(rows), value))
+    def longer(flags: Flags, value: bool) -> Flags:
+        return np.append(flags, np.full(len(rows), value))
 
     return report._replace(
         estimates=Estimates._make(map(np.append, report.estimates, more)),
         shown=longer(report.shown, True),
-        unvisited=longer(report.unvisited, False),
+        incomplete=longer(report.incomplete, False),
         bounded=longer(report.bounded, False),
     )
 

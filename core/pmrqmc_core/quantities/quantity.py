@@ -1,0 +1,43 @@
+"""What the driver needs to know of a quantity."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pmrqmc_core.backends.protocol import Prepared
+from pmrqmc_core.problem.measurements import Measurement
+from pmrqmc_core.problem.problem import EnergySquared, Operand
+from pmrqmc_core.running.sampler import Sampler
+from pmrqmc_core.running.schedule import Schedule
+from pmrqmc_core.statistics.jackknife import Flags, Quantities
+from pmrqmc_core.statistics.ranges import Range
+from pmrqmc_core.statistics.report import Request
+
+
+@dataclass
+class Quantity:
+    """As it stands, it is the measurement's values. A subclass overrides `formulas` for others."""
+
+    measurement: Measurement
+    """It also says which changes of basis are allowed."""
+    operators: tuple[Operand | EnergySquared, ...]
+    name: Callable[[int], str]
+    """Of each value at one β, in messages."""
+    shape: tuple[int, ...] = ()
+    """Of the values at one β."""
+    real: bool | Flags = True
+    possible: Range = field(default_factory=Range)
+    """A value outside is warned of."""
+
+    @property
+    def schedule(self) -> Callable[..., Schedule]:
+        return Schedule
+
+    def formulas(self, sampler: Sampler[Any]) -> Quantities:
+        """Return how the bins of a sampler become the values."""
+        return sampler.formulas(np.full(int(np.prod(self.shape)), self.real))
+
+    def request(self, sampler: Sampler[Any], prepared: Prepared) -> Request:
+        return Request(sampler.known, self.formulas(sampler))

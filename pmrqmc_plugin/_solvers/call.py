@@ -1,0 +1,66 @@
+"""What every solver does: read the shared arguments, run the driver, warn, and shape the values."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pmrqmc_adapters import Operator, as_operator
+from pmrqmc_core.deadline import deadline
+from pmrqmc_core.driver import Solution, solve
+from pmrqmc_core.problem.problem import Operand, Problem
+from pmrqmc_core.quantities.quantity import Quantity
+from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.statistics.covariance import coarse_enough, deviations
+from pmrqmc_plugin._arguments.problem import make_problem
+from pmrqmc_plugin._arguments.settings import Keywords, read_betas, read_settings
+from pmrqmc_plugin._messages.warnings import warn_about, warn_if_impossible
+from pmrqmc_plugin._values import Scatter, sampled
+
+
+@contextlib.contextmanager
+def calling(H: Any, beta: Any, keywords: Keywords) -> Iterator["Call"]:
+    """Hold a solver to its ``timeout`` from its first line."""
+    call = Call(beta, keywords)
+    with deadline(call.clock.elapsed, call.settings.goal.timeout):
+        call.hamiltonian = as_operator(H, "H")
+        yield call
+
+
+class Call:
+    hamiltonian: Operator
+    problem: Problem
+
+    def __init__(self, beta: Any, keywords: Keywords) -> None:
+        self.clock = Clock()
+        self.settings, self.betas = read_settings(keywords), read_betas(beta)
+        self.warnings: list[str] = []
+
+    def convert(self, operators: Sequence[Operator]) -> tuple[Operand, ...]:
+        """Make the problem, on the sites that H and these operators name."""
+        self.problem, operands = make_problem(
+            self.hamiltonian, operators, self.betas, self.settings
+        )
+        return operands
+
+    def run(self, quantity: Quantity) -> Solution:
+        betas = self.betas.ravel().tolist()
+        solution = solve(self.problem, quantity, betas, self.settings, self.clock)
+        self.warnings = warn_about(solution, self.settings.goal.tolerance, quantity.name)
+        return solution
+
+    def answer(self, quantity: Quantity) -> Any:
+        """Return the quantity at all temperatures, with its errors and their covariance."""
+        reports = [run.report for run in self.run(quantity).runs]
+        shape, tables = self.betas.shape + quantity.shape, []
+        values = np.reshape([report.requested.value for report in reports], shape)
+        errors = np.reshape([report.requested.stderr for report in reports], shape)
+        for report in reports:
+            series = coarse_enough(report.series, len(report.requested.value))
+            tables.append(deviations(series, report.request.formulas, report.requested))
+        if not np.all(quantity.real):
+            return sampled(values, errors, Scatter.of(tables, shape))
+        value = sampled(values.real.copy(), errors, Scatter.of(tables, shape))
+        warn_if_impossible(quantity.name(0), value, quantity.possible)
+        return value
