@@ -29,6 +29,7 @@ lint: $(VENV)/.test
 bench: $(VENV)/.alps
 	$(BIN)/python benchmarks/cost.py
 	$(BIN)/python benchmarks/gallery.py
+	$(BIN)/python benchmarks/beside_specialists.py
 	$(BIN)/python benchmarks/targets.py
 	$(BIN)/python benchmarks/measuring_cost.py
 
