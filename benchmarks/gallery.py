@@ -1,7 +1,9 @@
 """What do models cost that no lattice code has a move for, beside a plain antiferromagnet?
 
 For each, print the CPU seconds on one core for an error of 0.001 in the energy per site, and the
-ratio to those of the first row. The exit code is 1 if a run warns.
+ratio to those of the first row. Some models have a twin, the same model rewritten by hand in the
+basis that suits it, and their speed is also given beside the twin's. The exit code is 1 if a run
+warns, or if its energy disagrees with that of its twin.
 """
 
 import argparse
@@ -11,6 +13,7 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import openfermion as of
 import qutip as qt
 
@@ -25,6 +28,7 @@ class Model(NamedTuple):
     sites: int
     beta: float
     settings: dict[str, object] | None = None
+    twin: pmr.Operator | None = None
 
 
 def hermitian(op: pmr.Operator) -> pmr.Operator:
@@ -33,7 +37,9 @@ def hermitian(op: pmr.Operator) -> pmr.Operator:
 
 def tilted_field() -> Model:
     x, y, z = qt.jmat(0.5)
-    return Model(exchange(0.5, 12, 12, True) - total(2 * (x + 2 * y + 2 * z) / 3, 144), 144, 6)
+    magnet = exchange(0.5, 12, 12, True)
+    tilted, upright = (magnet - total(2 * m, 144) for m in ((x + 2 * y + 2 * z) / 3, z))
+    return Model(tilted, 144, 6, twin=upright)
 
 
 def anisotropic(x: float, y: float, z: float) -> Model:
@@ -41,10 +47,21 @@ def anisotropic(x: float, y: float, z: float) -> Model:
     return Model(exchange(1, 12, 12, True) + total(squares, 144), 144, 2)
 
 
+def easy_axis() -> Model:
+    return anisotropic(0, -0.6, 0)._replace(twin=anisotropic(0, 0, -0.6).H)
+
+
 def crossed_ladder(rungs: int = 32) -> Model:
     S = [[[pmr.local(m, (i, leg)) for leg in (0, 1)] for i in range(rungs)] for m in qt.jmat(0.5)]
     along = sum(sum(s[i]) * sum(s[i + 1]) for s in S for i in range(rungs - 1))
-    return Model(along + 1.2 * sum(up * down for s in S for up, down in s), 2 * rungs, 2)
+    across = sum(up * down for s in S for up, down in s)
+    # In the twin, a rung is one site that holds a triplet and a singlet.
+    T = [
+        [pmr.local(qt.Qobj(np.pad(m.full(), (0, 1))), i) for i in range(rungs)] for m in qt.jmat(1)
+    ]
+    twin = sum(t[i] * t[i + 1] for t in T for i in range(rungs - 1))
+    twin += 1.2 * total(qt.qdiags([0.25, 0.25, 0.25, -0.75], 0), rungs)
+    return Model(along + 1.2 * across, 2 * rungs, 2, twin=twin)
 
 
 def holstein(fermions: int, beta: float) -> Model:
@@ -91,7 +108,7 @@ def cavity_chain(size: int) -> Model:
 MODELS: dict[str, Callable[[], Model]] = {
     "antiferromagnet": lambda: Model(exchange(0.5, 16, 16, True), 256, 8),
     "tilted field": tilted_field,
-    "easy axis along y": lambda: anisotropic(0, -0.6, 0),
+    "easy axis along y": easy_axis,
     "rhombic anisotropy": lambda: anisotropic(0.3, -0.3, 1),
     "crossed ladder": crossed_ladder,
     "three-spin ring": three_spin_ring,
@@ -113,20 +130,26 @@ def main() -> int:
     options = parser.parse_args()
     if unknown := set(options.names) - set(MODELS):
         parser.error(f"no model {min(unknown)}; choose from {', '.join(MODELS)}")
-    print("| Model | Sites | β | Energy | Seconds | ÷ first row |\n" + "|---" * 6 + "|")
-    times, warned = [], False
+    print("| Model | Sites | β | Energy | Seconds | ÷ first row | Speed ÷ twin's |")
+    print("|---" * 7 + "|")
+    times, failed = [], False
     for name in options.names:
-        H, sites, beta, settings = MODELS[name]()
+        H, sites, beta, settings, twin = MODELS[name]()
         run = sample(H, beta, options.seconds, **settings or {})
         times.append(run.cost / (0.001 * sites) ** 2)
-        warned |= run.warned
+        failed |= run.warned
+        beside = ""
+        if twin is not None:
+            other = sample(twin, beta, options.seconds)
+            failed |= other.warned or run.sigmas_from(other) > 4.5
+            beside = "not converged" if other.warned else f"{other.cost / run.cost:.2g}"
         print(
             f"| {name} | {sites} | {beta} | {run.energy:.4f} ± {run.stderr:.4f} "
             f"| {'not converged' if run.warned else f'{times[-1]:.2g}'} "
-            f"| {times[-1] / (times[0] or math.nan):.2g} |",
+            f"| {times[-1] / (times[0] or math.nan):.2g} | {beside} |",
             flush=True,
         )
-    return int(warned)
+    return int(failed)
 
 
 if __name__ == "__main__":
