@@ -5,7 +5,8 @@ from urllib.parse import unquote
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "tutorials" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DOCS = sorted(ROOT.glob("docs/**/*.md"))
+PAGES = [ROOT / "README.md", ROOT / "tutorials" / "README.md", *DOCS]
 PYTHON = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FENCED = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
 
@@ -51,4 +52,4 @@ def test_relative_links_resolve(page):
 def test_the_readme_has_an_example_and_links_to_every_page():
     text = (ROOT / "README.md").read_text("utf-8")
     assert PYTHON.search(text)
-    assert [name(page) for page in ROOT.glob("docs/*.md") if f"({name(page)}" not in text] == []
+    assert [name(page) for page in DOCS if f"({name(page)}" not in text] == []
