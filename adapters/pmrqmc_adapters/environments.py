@@ -11,12 +11,12 @@ from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.problem.baths.density import Density
 
 _NEAR_ZERO = 0.1
-"""A table that starts under this share of its end is continued to J(0) = 0, and others are bands:
-a grid that only leaves out ω = 0, against a true gap."""
+"""A table of J whose first ω is below this share of its last is continued linearly to J(0) = 0. A
+larger share would fill in true band gaps; a smaller one would take a coarse grid for a gap."""
 _WINDOWS = [2**k for k in range(7, 16)]
-"""ω · tMax up to which a correlation function is transformed: slower tails, against set-up time."""
+"""The ranges of ω · tMax tried in transforming C(t). Wider ones hold longer tails but are slow."""
 _SPENT = 1e-6
-"""The share of ∫J/ω in its upper half at which a window is wide enough: the same trade."""
+"""A range will do if its upper half has this share of ∫J/ω. More cuts off tails; less is slow."""
 _CLASSICAL = 1e-15
 """Under this ω/T, QuTiP's thermal occupation is infinite, and a J made from it may be NaN."""
 

@@ -1,26 +1,26 @@
 """The sizes past which a call is refused, so that it neither hangs nor runs out of memory."""
 
 MAX_PERMUTATIONS = 2_000_000
-"""In one operator: larger models, against the time and memory that their tables take to build."""
+"""Permutations in one operator. The tables for more take too long and too much memory to build."""
 MAX_KINKS = 20_000_000
-"""Expected in one chain: colder and larger runs, against its memory and the time of a sweep."""
+"""Off-diagonal operators (kinks) expected in one chain. Memory and sweep time grow with them."""
 MAX_OCCUPATION = 1 << 16
-"""Of a boson mode: fuller modes, against the tables that are kept for each of its levels."""
+"""Quanta in one boson mode. Tables hold every level up to the highest that is reached."""
 MAX_BYTES = 2 << 30
-"""For the bins of a call: more values and temperatures, against running out of memory."""
+"""Memory for the bins of one call, which grows with its observables and temperatures."""
 MAX_KINKS_PER_SITE = 300_000
-"""Colder runs, against the cost of an insertion into a site's sorted array of kinks."""
+"""Kinks on one site. They are a sorted array, so with more each insertion would be too slow."""
 MAX_GRAPHS = 4 * MAX_KINKS
-"""Drawn by one cluster update, or `MAX_KINKS_PER_SITE` on each site. Past it, other moves serve."""
+"""Graphs in one cluster update. For more, or `MAX_KINKS_PER_SITE` a site, other moves are used."""
 MAX_WALK_LENGTH = 50_000
-"""Colder runs of the walk sampler, against moves whose time grows in proportion to the length."""
+"""Operators in a walk of the walk sampler, whose sweeps slow down in proportion to that length."""
 MAX_WALK_SPREAD = 10_000_000
-"""Beta times an energy change: wider spectra, against strain on the divided differences."""
+"""β times the energy change of one step. A wider spread costs the divided differences digits."""
 MAX_REDUCED_STATES = 128
-"""Of a reduced density matrix: larger regions, against an observable for each of its elements."""
+"""The dimension of a reduced density matrix, each of whose elements is one observable."""
 MAX_PHASES = 1 << 24
-"""Positions times wavevectors where no FFT serves: larger maps, against 16 bytes for each."""
+"""Positions times wavevectors of a structure factor with no FFT. Each pair takes 16 bytes."""
 MAX_STEP_STATES = 1 << 22
-"""Listed to check one permutation's steps in a position: wider terms, against time and memory."""
+"""States listed to find how far one term of H moves a particle. More take too long to list."""
 MAX_MAGNITUDE = 1e150
-"""Of β and of a term of H: the specific heat needs their squares."""
+"""The largest β or term of H. The specific heat needs their squares, which must not overflow."""

@@ -18,19 +18,17 @@ from pmrqmc_core.form.form import RESIDUE, Block, Form, Ladder, Permutation, Shi
 from pmrqmc_core.form.terms import string_sites
 
 _HERMITIAN = 1e-11
-"""H − H† up to this, relative to H's largest term, is rounding: noisy input, against faults."""
+"""The H − H† allowed, relative to the largest term. More hides mistakes; less refuses rounding."""
 _FIT = 1e-12
 """The relative misfit that counts as equal: more forgives rounding, and hides small differences."""
 _PLAINLY = 1e-6
-"""A sum this large beside its parts is no rounding: a smaller one spares more of the full tests."""
+"""A sum above this share of its parts is nonzero with no full test. It must far exceed rounding."""
 _ALL_STATES = 4096
-"""Up to so many states, all are tested: a certain answer, against time."""
+"""Up to this many states, all are tested. More take longer; fewer leave more to random tests."""
 _BATCH = 256
-"""Random states tested at once: fewer calls to NumPy, against memory and a later early exit."""
-_DRAWS_PER_ENTRY = 16
-"""Random states per entry of the largest table: fewer entries missed, against time."""
-_DRAWS_PER_PRODUCT = 8
-"""States on which each long product is made nonzero: fewer differences missed, against time."""
+"""Random states tested at once. More need memory; fewer need more NumPy calls."""
+_DRAWS_PER_ENTRY, _DRAWS_PER_PRODUCT = 16, 8
+"""Random states per entry of the largest table, and per long product. Fewer miss differences."""
 _ONE, _PAULI_Z = np.ones((), np.complex128), np.array([1, -1], np.complex128)
 
 _Table = NDArray[np.complex128]

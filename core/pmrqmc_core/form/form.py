@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pmrqmc_core.form.terms import BOSON, ladder_amplitudes
 
 RESIDUE = 1e-13
-"""A sum this small, relative to its parts' moduli, is 0: no rounding dust, against tiny terms."""
+"""A sum below this share of its parts' moduli is 0. More drops true terms; less keeps rounding."""
 
 Shifts = tuple[tuple[int, int], ...]
 """(site, shift) pairs, sorted by site. A shift lies in 1 … d − 1, or is any integer on a boson."""

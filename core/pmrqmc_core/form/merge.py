@@ -16,9 +16,9 @@ from pmrqmc_core.form.terms import BOSON, Band, Product, Terms, string_sites
 from pmrqmc_core.limits import MAX_PERMUTATIONS
 
 _MAX_TABLE = 4096
-"""Entries in a table on several sites: fewer terms and exact cancellation, against memory."""
+"""The most entries of a table on several sites. More need memory; fewer make more terms."""
 _MAX_FACTORS = 10_000_000
-"""In all the products of an operator: larger models, against the time and memory of merging."""
+"""Factors in all the products of an operator. More take too long and too much memory to merge."""
 _Values = tuple[complex, ...]
 _Factors = tuple[tuple[int, int], ...]
 """(site, the number under which its amplitudes are kept) pairs, sorted by site."""

@@ -12,11 +12,11 @@ import numpy as np
 from pmrqmc_core.form.form import Form, Term
 
 _NOISE = 3e-14
-"""Relative to the largest term on a site: more residue dropped, against very weak couplings."""
+"""Entries below this share of a site's largest term may be residue. More drops weak couplings."""
 _OF_GAP = 1e-8
-"""And to that term's lowest gap: noisier input cleaned, against terms beside huge high levels."""
+"""They must also be below this share of its lowest gap, or huge levels would hide true terms."""
 _DELIBERATE_SHIFTS = 2
-"""Tiny entries on more shifts of a site are residue: weak terms kept, against residue kept."""
+"""Tiny entries on more shifts of a site than this are residue. Fewer would drop weak terms."""
 
 
 def without_residue(form: Form) -> Form:

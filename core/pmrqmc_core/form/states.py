@@ -11,7 +11,7 @@ from pmrqmc_core.form.form import RESIDUE, Form, Permutation, Shifts, Term
 from pmrqmc_core.form.terms import ladder_amplitudes
 
 _MAX_HASHED = 256
-"""Tables up to this size are keyed by content: more shared work, against the time of hashing."""
+"""Tables up to this size are keyed by content. More is slow to hash; less repeats analyses."""
 
 States = Mapping[int, NDArray[np.int64]]
 """For each site, its level in each of some basis states."""

@@ -9,7 +9,7 @@ from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.statistics.series import merged
 
 _BLOCKS = 8
-"""In each half of a chain: more sharpen the test, but short blocks take correlation for discord."""
+"""Blocks per half chain. Fewer weaken the test; more mistake autocorrelation for disagreement."""
 
 
 class Agreement(NamedTuple):

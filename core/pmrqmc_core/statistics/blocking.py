@@ -9,7 +9,7 @@ from pmrqmc_core.compiled.jit import Reals
 _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 1024
 """Fewer blocks see slower modes, and more give a steadier error bar; these bound the choice."""
 _BLOCK_OVER_TAU = 3.0
-"""The least length of a block, in autocorrelation times: less bias, against a noisier error."""
+"""The least block length, in autocorrelation times. Less biases the error; more makes it noisy."""
 _NEIGHBOUR_SIGMAS, _GROWTH_SIGMAS = 2.5, 2.0
 """Evidence that asks for longer blocks: less catches weak correlations, and more false ones."""
 

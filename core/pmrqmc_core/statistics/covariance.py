@@ -11,13 +11,13 @@ from pmrqmc_core.statistics.jackknife import Estimates, Quantities, centred_shif
 from pmrqmc_core.statistics.series import Series
 
 _MOST_BINS, _FEWEST_BINS, _MOST_NUMBERS = 2048, 128, 1 << 23
-"""Kept for each value, and for all of them: a better inverse, against the size of a result."""
+"""Bins kept per value, and numbers in all. Fewer make the inverse noisy; more enlarge results."""
 _CHUNK = 256
-"""Values whose deviations are formed at once: fewer calls to NumPy, against memory."""
+"""Values whose deviations are formed at once. More need memory; fewer need more NumPy calls."""
 _WINDOW_OVER_TAU = 4.0
-"""The length of a window over twice the autocorrelation time: less bias, against more noise."""
+"""A window's length over twice the autocorrelation time. Less is biased; more is noisy."""
 _WINDOWS_PER_VALUE = 16
-"""The inverse from n windows is too large by about values/n: that, against correlated windows."""
+"""The fewest windows per value. Fewer inflate the inverse by values/windows; more shorten each."""
 
 
 def coarse_enough(series: Series, values: int) -> Series:

@@ -19,7 +19,7 @@ from pmrqmc_core.statistics.jackknife import (
 from pmrqmc_core.statistics.series import Series
 
 _MOST_CALLS, _MOST_NUMBERS, _FEWEST_CALLS = 4096, 2_000_000, 256
-"""Bounds on the calls of f and the numbers passed to it: a steadier error bar, against time."""
+"""Bounds on the calls of f and the numbers passed to it. More are slow; fewer blur the error."""
 
 
 def estimate_function(

@@ -18,17 +18,17 @@ Means = Callable[[Longs | list[int]], Samples]
 """Gives the means of some columns of the bins."""
 
 _CHUNK = 1 << 18
-"""Numbers analysed at once: fewer calls to NumPy, against memory."""
+"""Numbers analysed at once. More need memory; fewer need more NumPy calls."""
 _ROUNDING = 32 * np.finfo(np.float64).eps
-"""Scatter under this share of a value is rounding: constants seen as such, against tiny errors."""
+"""Scatter below this share of a value is rounding. More hides true scatter; less reports noise."""
 _NOISE = 1e-11
-"""The same for the kernels' rounding within a bin, relative to the quantity's scale."""
+"""Scatter below this share of ``Quantities.scale`` is the kernels' rounding within a bin."""
 _DISAGREE = 1e-3
-"""Below this chance the chains' own scatter sets the error: safer errors, against inflated ones."""
+"""Below this p-value, the scatter between chains sets the error. More inflates sound errors."""
 _LEAST_SHARE = 0.01
-"""Of the variance, for a real or imaginary part to be judged: faults seen, against false alarms."""
+"""A real or imaginary part with less of the variance is not tested, as it raises false alarms."""
 _SLIGHT = 0.01
-"""A deviation under this share of the largest is no event: fewer warnings, against later ones."""
+"""Deviations below this share of the largest are not counted as events. More warns needlessly."""
 _TAIL, _WIDEST = 14.0, 5.0
 """A variance that rests on k like events is widened by 1 + min(14/k, 5)². A run that saw too few
 has too small a mean and too small an error at once; more would waste time on tolerances."""

@@ -13,15 +13,16 @@ from pmrqmc_core.problem.baths.density import Density, reorganisation
 from pmrqmc_core.problem.baths.quadrature import gauss_rule, octaves
 
 _REACH = 2.0**50
-"""J is read this far on both sides of 1 and of 1/β: stranger scales, against overflow in J."""
+"""J is read up to this factor above and below 1 and 1/β. Less misses far scales; more overflows."""
 _EXTREME_BETA = 1e30
-"""The reach follows β only up to this, and down to its inverse: the same trade."""
+"""For that range, β is clipped to between this and its inverse, so that J does not overflow."""
 _CLASSICAL = 0.25
-"""Modes with a smaller βω become one, with an error of (βω/2π)⁴: accuracy, against more modes."""
+"""Modes below this βω are merged into one, with an error of (βω/2π)⁴. Less leaves more modes."""
 _FAR_SHARE, _INSTANT = 1e-4, 2.0**24
-"""The fastest modes become two, up to this share of K(0) or from this βω on: the same trade."""
+"""The fastest modes are merged into two: those with this share of K(0), and any above this βω.
+Merging more loses accuracy, and merging fewer slows every sweep."""
 _NODES = 3
-"""On each octave in between, for an error of 10⁻⁶: the same trade."""
+"""Modes for each octave in between, for an error of 10⁻⁶. More slow every sweep."""
 
 
 class Spectrum(NamedTuple):

@@ -14,15 +14,15 @@ from pmrqmc_core.compiled.jit import Reals
 Density = Callable[[Reals], Reals]
 
 _PANELS = 32
-"""In each octave at first: narrower peaks that have no tails are found, against set-up time."""
+"""Panels per octave at the start. More take longer; fewer miss narrow peaks that have no tails."""
 _TOLERANCE = 1e-10
-"""A panel is halved while its error is over this share of the whole: accuracy, against time."""
+"""A panel is halved while its error is over this share of the integral. Less takes longer."""
 _MOST_HALVINGS, _MOST_PANELS = 32, 100_000
-"""Sharper peaks and rougher tables are resolved, against rounding error and memory."""
+"""Limits on refinement. Lower ones refuse sharp peaks; higher ones meet rounding and use memory."""
 _DOUBT = 1e-5
-"""The share of the whole that may stay in doubt: accuracy, against densities that are refused."""
+"""The relative error allowed in the integral. More biases the bath; less refuses rough tables."""
 _NEGATIVE = 1e-3
-"""The negative share that is cut off: splines and fits that dip under 0 pass, against a bias."""
+"""The negative share of J that is dropped. More biases the bath; less refuses fits that dip."""
 _OFFSET = 1 / 3
 """Keeps the edges of the panels off round frequencies, where J may have an integrable pole."""
 

@@ -13,9 +13,9 @@ from scipy import linalg
 from pmrqmc_core.compiled.jit import Reals
 
 NODES = 4
-"""On each octave. The gain is then right to about 10⁻⁷: accuracy, against the time of a sweep."""
+"""Frequencies kept per octave, for an error of 10⁻⁷ in the action. More slow every sweep."""
 _SAME = 1e-11
-"""Frequencies this close for their size are one: fewer modes, against rounding that tells apart."""
+"""Frequencies this close, relatively, are merged. Less lets rounding split degenerate modes."""
 
 
 def distinct(frequencies: Reals) -> tuple[Reals, NDArray[np.intp]]:

@@ -24,9 +24,9 @@ from pmrqmc_core.form.terms import Band, Product, Terms, ladder_amplitudes, stri
 
 _Factors = tuple[tuple[int, tuple[Band, ...]], ...]
 _RESIDUE = 1e-11
-"""Relative to a tensor, what an axis that is slightly off leaves of a 0: against weak terms."""
+"""Entries below this share of the largest are rounding. More drops weak terms; less keeps noise."""
 _MOST_PRODUCTS = 400_000
-"""Of an operator in a new basis: more models served, against the time spent on a bad candidate."""
+"""Products allowed in a new basis. More waste time on bad bases; fewer rule out large models."""
 
 
 class TooLargeError(ValueError):

@@ -19,9 +19,9 @@ from pmrqmc_core.form.terms import string_sites
 
 Tensor = NDArray[np.complex128]
 ROUNDING = 1e-14
-"""Relative to a tensor, what a sum leaves in place of 0: less junk, against weak terms."""
+"""A sum below this share of its parts is 0. More drops weak terms; less keeps rounding noise."""
 _MOST_SITES, _MOST_STATES = 6, 1024
-"""Of one tensor: wider terms that can be turned, against memory that grows as the square."""
+"""The largest tensor, whose memory grows as states². The sites of wider terms are not rotated."""
 
 
 class Place(NamedTuple):

@@ -22,9 +22,9 @@ from pmrqmc_core.backends.pmr.bases.couplings import (
 from pmrqmc_core.compiled.jit import Reals
 
 SAME = 1e-9
-"""Values this close for their scale are equal: symmetries seen, against slight breaking."""
+"""Relative differences below this are 0. More invents symmetries; less loses them to rounding."""
 _MOST_RANK = 24
-"""The operators kept of one coupling: a complete picture of it, against the time of an SVD."""
+"""Operators kept of a large coupling. More slow down the SVD; fewer may miss some of its axes."""
 _SKEW = 0.3819660112501051
 """An irrational number. Sums weighted with it have no accidental degeneracy."""
 

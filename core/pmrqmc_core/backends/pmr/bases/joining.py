@@ -19,7 +19,7 @@ from pmrqmc_core.backends.pmr.bases.turning import Axes, basis_along
 from pmrqmc_core.compiled.jit import Reals
 
 _MOST_SITES, _MOST_STATES = 4, 32
-"""Of a joined site: more clusters cured, against tables that grow as the fourth power."""
+"""The largest joined site. Tables grow as states⁴; a lower limit cures fewer sign problems."""
 
 
 def joined_basis(frames: Frames, axes: Axes) -> Basis:

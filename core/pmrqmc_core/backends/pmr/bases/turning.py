@@ -21,11 +21,11 @@ from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.form import Form
 
 AXES = 3
-"""How many axes of the first site are tried: all of a spin's, against a conversion for each."""
+"""Axes tried for the first site: the three of a spin. Each costs one change of basis of H."""
 _DOMINANT = 2.0
-"""A site's own term dominates at this many times its couplings: more tries, against vain ones."""
+"""A one-site term dominates at this many times the couplings. Less tries useless bases."""
 _TILT = 1.0
-"""The largest entry of a tilt, in temperatures: commoner kinks to count, against more sign."""
+"""β times the largest entry of a tilt. Less gives few kinks to count; more worsens the sign."""
 Axes = dict[int, Reals]
 
 

@@ -13,13 +13,13 @@ from pmrqmc_core.compiled.jit import Ints, Reals
 from pmrqmc_core.deadline import check_deadline
 
 _SLOWER = 0.8
-"""The bound's frequency over the least of its links': a tight fit at short lags, against long."""
+"""The bound's ω over its links' lowest. Less loosens it at short lags, and more at long ones."""
 _LAGS = np.linspace(0, 6, 385) ** 2
-"""In units of that frequency, where the bound is fitted: a surer bound, against set-up time."""
+"""The values of ωs at which the bound is fitted. More are slow; fewer could miss a peak."""
 _MARGIN = 1.02
-"""For what lies between those lags: a safe bound, against draws in vain."""
+"""Raises the bound to cover peaks between those lags. Less risks a bias; more wastes draws."""
 _AT_ONCE = 4096
-"""Bundles fitted together: fewer calls to NumPy, against memory."""
+"""Bundles fitted at once. More need memory; fewer need more NumPy calls."""
 
 
 class Bundles(NamedTuple):

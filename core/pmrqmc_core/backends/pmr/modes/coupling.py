@@ -13,9 +13,9 @@ from pmrqmc_core.compiled.jit import Complexes, Reals
 from pmrqmc_core.problem.baths.quadrature import compressed, distinct
 
 _ROUNDING = 1e-11
-"""Relative to the largest, a coupling or its phase that counts as 0: against weak ones lost."""
+"""Couplings below this share of the largest are 0. More drops weak ones; less keeps noise."""
 _DIGITS = 10
-"""Functions or patterns that agree to this many digits are one: fewer baths, against error."""
+"""Channels or patterns equal to this many digits are merged. Fewer bias; more leave duplicates."""
 
 
 class ChannelSet:

@@ -13,7 +13,7 @@ from pmrqmc_core.form.states import connected_sites
 from pmrqmc_core.form.terms import BOSON, string_sites
 
 _ROUNDING = 1e-12
-"""Relative to a table, what may be left of it beside its one-site parts: against weak couplings."""
+"""The relative misfit allowed to a sum of one-site functions. More would drop weak couplings."""
 _MOST_STRING = 12
 """Sites of a string that are looked at, as a few signs may be one-site functions in disguise."""
 Letter = tuple[int, bool]

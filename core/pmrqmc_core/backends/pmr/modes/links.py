@@ -22,11 +22,11 @@ from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.problem.baths.quadrature import distinct, gauss_rule, octaves
 
 _BAND_NODES = 9
-"""On each octave of a band. They must interpolate, not just sum: accuracy, against more links."""
+"""Interpolation nodes in each octave of a band. Fewer lose accuracy; more make more links."""
 _NEGLIGIBLE = 1e-11
 """Links under this share of the strongest are rounding error, or as good as that."""
 _AT_ONCE = 1 << 21
-"""Links computed together: fewer calls to NumPy, against memory."""
+"""Links computed at once. More need memory; fewer need more NumPy calls."""
 
 
 class Links(NamedTuple):

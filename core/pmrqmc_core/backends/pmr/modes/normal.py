@@ -9,9 +9,9 @@ from pmrqmc_core.backends.pmr.modes.harmonic import Letter
 from pmrqmc_core.compiled.jit import Complexes, Reals
 
 MOST_MODES = 3000
-"""Of one block: larger lattices of oscillators, against a set-up that grows as the cube."""
+"""The most coupled modes that are diagonalised together, in a time that grows as their cube."""
 _SOFTEST = 1e-7
-"""The least frequency over the greatest. Softer modes are taken for unstable, as rounding rules."""
+"""The least ω over the greatest. A softer mode counts as unstable, since rounding sets its sign."""
 
 
 class Normal(NamedTuple):

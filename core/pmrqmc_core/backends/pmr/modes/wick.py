@@ -16,7 +16,7 @@ from pmrqmc_core.compiled.jit import Complexes, Reals
 from pmrqmc_core.form.form import Term
 
 MOST_LETTERS = 8
-"""Of one term: longer products that need no explicit mode, against their hundreds of pairings."""
+"""The most ladder operators in a term, as pairings multiply. Longer terms keep their modes."""
 
 
 class Wick:

@@ -27,11 +27,11 @@ from pmrqmc_core.limits import (
 )
 
 _LOW_LEVELS = 12
-"""Levels averaged over, as if of a cut boson: more suits large spins, and overrates such bosons."""
+"""Levels that set a term's typical size. More overrate cut bosons; fewer underrate large spins."""
 _MIN_BARRIER = 10
-"""An occupation that costs fewer temperatures is visited: early refusals, against needless ones."""
+"""The least βE of the highest occupation allowed. More refuses valid runs; less refuses late."""
 _MIN_FILLING = 1e-4
-"""Scales a term that vanishes in the sector's state: dilute sectors pass, against low forecasts."""
+"""Scales a term that is 0 in the sector's sample state. More would refuse dilute sectors."""
 _OCCUPATIONS = np.unique(np.geomspace(1, MAX_OCCUPATION + 1, 65).round()) - 1
 """The grid on which ⟨n⟩ is summed: a finer one is more accurate, and slower for each mode."""
 _Powers = tuple[tuple[float, int, int], ...]

@@ -11,8 +11,7 @@ from pmrqmc_core.form.census import census_of
 from pmrqmc_core.form.form import Term
 
 _BARRIER = 2.0
-"""In units of that temperature, the most that the terms on one site may add up to. A lower one
-needs more rungs, and with a higher one the hottest rung could itself be stuck."""
+"""β times the summed terms on one site. Less needs more temperatures; more may leave all stuck."""
 _FULLEST = 200.0
 """The most quanta that heat may put into a mode. Fuller ones need large tables, and mix slowly."""
 

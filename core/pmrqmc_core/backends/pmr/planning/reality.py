@@ -14,7 +14,7 @@ from pmrqmc_core.form.compare import is_hermitian, vanishes
 from pmrqmc_core.form.form import Form, Term
 
 _ROUNDING = 1e-13
-"""A component this small beside its entry is 0: a gauge's rounding, against faint real parts."""
+"""A real or imaginary part below this share of its entry is 0. More would drop true ones."""
 _Table = NDArray[np.complex128]
 
 

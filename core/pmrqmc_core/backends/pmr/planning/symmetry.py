@@ -14,9 +14,9 @@ from pmrqmc_core.form.states import pattern
 from pmrqmc_core.form.terms import BOSON
 
 _SMALL_TABLE, _MAX_TABLE = 1 << 9, 1 << 16
-"""Entries compared in full, for one term and for several: more symmetries found, against time."""
+"""Entries compared in full, for one term and for several. More are slow; fewer miss symmetries."""
 _PLAINLY = 1e-6
-"""A relative difference that is no rounding: a smaller one spares more of the full tests."""
+"""A larger relative difference rules the symmetry out at once. It must lie far above rounding."""
 _Table = NDArray[np.complex128]
 
 

@@ -10,9 +10,9 @@ from pmrqmc_core.form.states import all_states, evaluate, pattern, shifted_state
 from pmrqmc_core.limits import MAX_STEP_STATES
 
 _HALF = 1e-9
-"""A step this close to half a period, in periods, is one: rounding, against true steps refused."""
+"""A step this close to half a period is refused. Less would let rounding choose its direction."""
 _BOSON_LEVELS = 6
-"""Of a mode, past those that a permutation empties: amplitudes that start late, against time."""
+"""Boson levels tested above those that a term annihilates. More are slow; fewer may miss steps."""
 
 
 def wrapping_permutations(h: Form, position: Form, period: float) -> list[int]:

@@ -11,13 +11,13 @@ from pmrqmc_core.limits import MAX_PHASES
 from pmrqmc_core.problem.measurements import Waves
 
 _ROUNDING = 1e-10
-"""In turns, how far a phase may be off the grid's: more FFTs, against a bias of that order."""
+"""How far a phase may be off the grid, in turns. More biases results; less forgoes the FFT."""
 _INDEPENDENT = 1e-6
-"""The share of a vector that must leave the span of the axes: rounding, against thin lattices."""
+"""The least relative offset that makes a new axis. Less counts rounding; more flattens layers."""
 _FINEST = 64
-"""Steps of the grid to the shortest distance: lattices with a larger basis, against empty cells."""
+"""Grid steps per shortest distance. Fewer rule out complex unit cells; more add empty cells."""
 _MOST_CELLS = 1 << 22
-"""More lattices transformed, against the memory that each chain needs."""
+"""The most cells of a grid, each of which takes memory in every chain. Larger ones get no FFT."""
 
 
 class Torus(NamedTuple):

@@ -5,7 +5,7 @@ from pmrqmc_core.backends.pmr.walk.walker import Chain, op_at, propose
 from pmrqmc_core.compiled.jit import Ints, inline, kernel
 
 _ANOTHER_GAP = 0.5
-"""The chance to reach past one more op: more cycles in reach, against dearer, rarer successes."""
+"""The chance to skip one more op. More reaches more cycles, but is slower and accepted less."""
 
 
 @kernel

@@ -31,7 +31,7 @@ from pmrqmc_core.compiled.rng import uniform
 from pmrqmc_core.tempering.run import NEEDS_LEVELS, NEEDS_ROOM
 
 _SAME_INPUT = 1e-12
-"""Inputs βE this close are not replaced: saved work, against an error of that size in a weight."""
+"""An input βE that changes by less is kept, which saves work. The weight errs by as much."""
 
 
 @inline

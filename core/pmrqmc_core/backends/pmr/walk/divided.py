@@ -17,22 +17,22 @@ import numpy as np
 from pmrqmc_core.compiled.jit import Reals, Struct, inline, kernel
 
 NODES = 48
-"""In the upper half plane, which the lower mirrors: digits, against the time of every update."""
+"""Quadrature nodes in the upper half plane. Fewer lose digits; more slow down every update."""
 _STEP, _ANGLE, _STRETCH = 0.08, 0.6, 3.5
-"""The nodes' spacing and the hyperbola's shape: the rule's own error, against the tail cut off."""
+"""The nodes' spacing and the hyperbola's shape. Coarser loses digits; finer cuts off the tail."""
 _PARAMETER = _STEP * np.arange(NODES)
 _PATH = _STRETCH * (math.sin(_ANGLE) - np.sin(_ANGLE - 1j * _PARAMETER))
 _RULE = _STRETCH * np.cos(_ANGLE - 1j * _PARAMETER) * _STEP / math.pi
 _RULE[0] /= 2
 _WIDTH_STEP = 0.25
-"""Widths are multiples of this: a closer fit, against more products to build eˣ at the nodes."""
+"""Widths are multiples of this. More fits the saddle worse; less needs more products for eˣ."""
 _GROWTH = np.exp(_WIDTH_STEP * _PATH)
 _PATH_REAL, _PATH_IMAG = _PATH.real.copy(), _PATH.imag.copy()
 _GROWTH_REAL, _GROWTH_IMAG = _GROWTH.real.copy(), _GROWTH.imag.copy()
 _CLEARANCE = 0.8
-"""The least distance from the crossing to an input, in widths: digits, against more refits."""
+"""Widths kept between the contour and any input. Less loses digits; more forces more refits."""
 _FLOOR = 1e-60
-"""The least modulus of a fitted node: room against underflow, for an error of that size."""
+"""The least modulus of a fitted node. Less risks underflow; the sum errs by about this much."""
 
 
 class Contour(Struct):

@@ -7,7 +7,7 @@ from pmrqmc_core.compiled.rng import Generator, below, uniform
 from pmrqmc_core.form.terms import BOSON
 
 _MORE, _MORE_IN_SECTOR = 0.2, 0.6
-"""The chance that a source shifts once more: farther jumps, against fewer that close again."""
+"""The chance that a source shifts one more site. More jumps farther, but closes less often."""
 
 
 @kernel

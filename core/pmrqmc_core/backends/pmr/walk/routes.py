@@ -11,9 +11,9 @@ from collections.abc import Iterable
 from pmrqmc_core.form.form import Form, Shifts
 
 _EFFORT_PER_SHIFT = 50_000
-"""Gaps that one search may reach: longer routes found, against set-up time and memory."""
+"""Gaps that one search may visit. More need time and memory; fewer miss long routes."""
 _EFFORT = 2_000_000
-"""Shifts that all searches may try: routes, against time. A stage with none still gets a weight."""
+"""Ops that all searches may try. More are slow; fewer leave stages with a weight but no route."""
 
 
 class Routes:

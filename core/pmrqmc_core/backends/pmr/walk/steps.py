@@ -36,7 +36,7 @@ from pmrqmc_core.form.terms import BOSON
 from pmrqmc_core.tempering.run import RUNNING, STOPPED, Run
 
 _PATIENCE = 1 << 20
-"""Open steps in a row after which a sweep is dropped: the time of a step, against its bias."""
+"""Open steps in a row before a sweep is dropped. Fewer bias the results; more stall the run."""
 
 
 @kernel

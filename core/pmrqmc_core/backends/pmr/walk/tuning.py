@@ -30,21 +30,23 @@ WORM, BLOCK, SOURCE, PAIR, SWAP, CYCLE, CLASSICAL, PROJECTION, REVERSAL, EXCHANG
     11
 )
 _TIME_SHARES = np.array([0.35, 0.2, 0.08, 0.12, 0.05, 0.05, 0.15, 0.05, 0.01, 0.01, 0.01])
-"""Of each of `MOVES`: time given to what one move mixes is taken from what the others do."""
+"""The share of the running time that each of `MOVES` gets, if it is accepted often enough."""
 _OPEN_SHARE = 0.6
-"""Visits to each kind of open walk per closed one: more mixing by worms, fewer measurements."""
+"""Visits to a class of open walks per closed one. Fewer mix slowly; more leave few to measure."""
 _PRIOR_VISITS = 10.0
 """Added to both wanted and seen visits: more damps the noise of rare classes, and their tuning."""
 _LARGEST_CHANGE, _SLOW_RISE = 2.5, 0.7
-"""Of log g in an epoch, and of a stage past its need: quick tuning, against overshoot and traps."""
+"""The largest step of log g in an epoch, and the rise always open to a stage. Smaller ones tune
+slowly, and larger ones overshoot and trap the worm."""
 _WORK_PER_MEASUREMENT = 8
 """The moves' work over a measurement's: more spends less on measuring, and gives fewer samples."""
 _MEMORY, _MEMORY_EPOCHS = 0.95, 4
-"""The most that an epoch hands on, and when half of that: steady weights, against quick ones."""
+"""The share of counts kept after late epochs, and the epoch that keeps half of that. More makes the
+weights slow to adapt, and less makes them noisy."""
 _LEAST_SHARE, _SHARE_PER_SUCCESS = 0.15, 10
-"""How much of its time a failing move keeps: rare but vital successes, against wasted work."""
+"""A move keeps least + slope × acceptance of its time. Less starves rare moves; more is waste."""
 _LEAST_COST = 60.0
-"""No try counts as cheaper: a true share for cheap moves, against steps that do next to nothing."""
+"""The least cost charged for a try, in ns. Less would fill sweeps with moves that fail at once."""
 
 
 class Tuning(Struct):

@@ -25,7 +25,8 @@ from pmrqmc_core.compiled.program import link
 from pmrqmc_core.tempering.run import Replica, Run, Rung
 
 _LEAST_KINK_RATE = 0.3
-"""Below this β·amplitude, short walks are boosted: better ⟨H²⟩, against fewer empty walks."""
+"""Below this β·amplitude, walks with a few kinks get extra weight. With less they are too rare for
+⟨H²⟩, and with more the empty walks, which carry most of the weight, are."""
 
 
 class WalkSampler(Sampler):

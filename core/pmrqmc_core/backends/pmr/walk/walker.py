@@ -17,7 +17,7 @@ from pmrqmc_core.compiled.jit import Complexes, Ints, Longs, Reals, Struct, inli
 from pmrqmc_core.tempering.run import Run
 
 BOOSTED = 3
-"""So many kinks carry ``Chain.coupling`` for β: more short walks seen, against uneven weights."""
+"""This many kinks weigh ``Chain.coupling`` in place of β. ⟨H²⟩ needs two; more add variance."""
 
 
 class Walk(Struct):

@@ -10,7 +10,8 @@ from pmrqmc_core.backends.pmr.walk.walker import Chain, is_closed, op_at
 from pmrqmc_core.compiled.jit import inline, kernel
 
 _CLOSE, _LINK, _TOUCH, _ANY = 0.25, 2.0, 0.7, 0.05
-"""Odds of an op that closes, follows a route, touches the gap, or any: return, against reach."""
+"""Odds of proposing the op that closes the walk, one on a route, one on an open site, or any. More
+closing makes worms too short to mix, and less leaves them open for long."""
 
 
 @inline

@@ -18,11 +18,11 @@ from pmrqmc_core.form.states import all_states, connected_sites, evaluate, patte
 from pmrqmc_core.form.terms import string_sites
 
 ZERO = 1e-12
-"""A coefficient this small, relative to its parts, is 0: rounding, against weak terms missed."""
+"""A sum below this share of its parts is 0. More misses weak terms; less mistakes rounding."""
 _MAX_CLUSTER = 128
-"""States of coupled finite sites that are diagonalised, not pinned: sharper tests, against time."""
+"""The most states of a cluster that is diagonalised. More are slow; fewer miss instabilities."""
 _TIE_BREAK = 1e-7
-"""The weight of each lower power: more breaks ties above rounding, and mixes the states more."""
+"""The weight of each lower power of t. Less drowns in rounding; more perturbs the lowest state."""
 _PAULI_Z = np.array([1, -1], np.complex128)
 
 Matrix = NDArray[np.complex128]

@@ -25,11 +25,11 @@ from pmrqmc_core.form.form import Form
 from pmrqmc_core.form.terms import BOSON
 
 _PHASES = [cmath.exp(2j * math.pi * k / 24) for k in range(24)]
-"""The directions tried for a mode: narrower instabilities found, against time."""
+"""The phases of α tried for a mode. More take longer; fewer miss narrow instabilities."""
 _MAX_TRIALS = 10_000
-"""Rays tried before the search is thinned out: more unbounded models refused, against time."""
+"""Rays tried before the search thins out. More take longer; fewer miss unbounded models."""
 _MARGIN = 1e-6
-"""Covers the error of `open_direction`: fewer false refusals, against weak instabilities missed."""
+"""The error allowed to `open_direction`. Less refuses valid models; more misses unstable ones."""
 _MEND = "or pass cutoff=, or fix the number of bosons with sector=."
 
 

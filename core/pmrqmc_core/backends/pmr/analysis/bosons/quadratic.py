@@ -11,11 +11,11 @@ from scipy.sparse import linalg
 from pmrqmc_core.backends.pmr.analysis.bosons.coherent import Matrix, Monomial, Ray, lowest_states
 
 _MAX_DENSE = 300
-"""The largest matrix that is diagonalised whole: a sure lowest eigenvalue, against cubic time."""
+"""The largest matrix diagonalised densely, in cubic time. Past it ARPACK is used, and may fail."""
 _SOFT = 1e-9
-"""A relative frequency that counts as 0: free modes caught despite rounding, against soft ones."""
+"""A relative frequency below this is 0. More refuses soft modes; less lets free ones pass."""
 _ROUNDS = 4
-"""Improvements of a ray from each start: more instabilities found, against time."""
+"""Improvements of a ray from each start. More take longer; fewer miss instabilities."""
 _WORK = 200_000
 """Terms evaluated in all rounds together, which bounds that time in large models."""
 

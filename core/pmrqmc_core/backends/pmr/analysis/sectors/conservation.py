@@ -18,11 +18,11 @@ from pmrqmc_core.form.states import (
 )
 
 _MAX_STATES = 1 << 14
-"""Up to so many states, conservation is tested on all: a certain answer, against time."""
+"""Up to this many states, all are tested. More take longer; fewer leave more to random tests."""
 _DRAWS = 512
-"""Random states tested beyond that: fewer violations missed, against time."""
+"""Random states tested otherwise. More take longer; fewer miss rare violations."""
 _TOLERANCE = 1e-11
-"""A relative change of a charge that is rounding: noisy input, against weak violations missed."""
+"""A smaller relative change of Q is rounding. More misses violations; less refuses noisy input."""
 _ROUNDING = 1e-14
 
 

@@ -17,7 +17,7 @@ from pmrqmc_core.form.form import Term, sites_of
 from pmrqmc_core.form.states import connected_sites
 
 _MOST_ROWS, _MOST_WORK = 2_000_000, 100_000_000
-"""At one site, and at all together: more sectors counted, against memory and a late refusal."""
+"""Rows allowed at one site, and in all. More need memory and time; fewer refuse more sectors."""
 _GRAIN = 1e-10
 """Columns this close, relative to their largest entry, are equal. Less only leaves more rows."""
 _Key = tuple[str, int]

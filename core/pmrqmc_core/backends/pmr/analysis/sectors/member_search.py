@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from pmrqmc_core.form.form import Form
 
 _FIRST_ROUND = 200
-"""Moves in the first round, besides a few per site: a quick easy search, against more rounds."""
+"""Moves in the first round, besides 4 a site. More slow easy searches; fewer need more rounds."""
 _SWEEPS = 40
-"""Moves per site that any search may make: large sectors found, against a slow refusal."""
+"""Moves per site allowed to any search. Fewer miss large sectors; more delay a refusal."""
 _COLDEST = 0.04
-"""In smallest steps of a charge: cold enough to empty 10⁸ sites, against a longer cooling."""
+"""The last temperature, in a charge's smallest steps. It suits 10⁸ sites; colder takes longer."""
 
 
 class Annealer:

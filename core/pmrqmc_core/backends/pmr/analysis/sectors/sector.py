@@ -16,12 +16,13 @@ from pmrqmc_core.form.states import all_states, evaluate
 from pmrqmc_core.limits import MAX_OCCUPATION
 
 _MAX_LISTED = 1 << 16
-"""Up to so many states, a sector is listed: uniform starts and sure refusals, against memory."""
+"""Up to this many states, a sector is listed. More need memory; fewer leave more to annealing."""
 _WORK = 600_000
-"""Updates in the search for a member: rare sectors found, against a slow refusal of empty ones."""
+"""Updates allowed in the search for a state. Fewer miss small sectors; more delay a refusal."""
 _EMPTY = "Check each value against the spectrum of its operator, and against the other values."
 _TERM_TOLERANCE, _VALUE_TOLERANCE = 1e-9, 1e-12
-"""A charge's slack, relative to its terms and its value: rounding, against merging close values."""
+"""How far a charge may be off its target, relative to its largest term and to its value. More would
+merge neighbouring sectors, and less would lose states to rounding."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,15 +19,13 @@ _Power = tuple[int, int]
 _Known = tuple[Shifts, _Power]
 
 _BRANCHES = 24
-"""Permutations tried at each step of the search for a cycle of four: short cycles, against time."""
+"""Permutations tried at each step towards a cycle of four. More are slow; fewer miss some."""
 _PASSES = 6
-"""How often a permutation may wait for a short cycle: fewer long cycles, against more searches."""
-_SEARCH_WORK = 500_000
-"""Shifts that all searches for short cycles may try: fewer long cycles, against set-up time."""
-_SEARCH_WORK_EACH = 100
-"""Added to that for each permutation, so that the same trade holds in large models."""
+"""How often a permutation is put off to find it a short cycle. More are slow; fewer miss some."""
+_SEARCH_WORK, _SEARCH_WORK_EACH = 500_000, 100
+"""Shifts that the searches may try, plus some per permutation. Fewer leave longer cycles."""
 _SHORTENING_WORK = 2_000_000
-"""Entries compared in shortening the cycles: moves that are accepted more, against set-up time."""
+"""Entries compared to shorten cycles. More are slow; fewer leave long ones, seldom accepted."""
 
 
 def fundamental_cycles(form: Form, strict: bool = False) -> list[Cycle]:

@@ -16,11 +16,9 @@ from pmrqmc_core.form.form import Form, Permutation, Term
 from pmrqmc_core.form.states import forward_permutations, table_key
 
 _MAX_COSETS = 256
-"""Pairs of cosets summed for one term: more parts proved to vanish, against set-up time."""
-_WORK = 1_000_000
-"""For the lattice of changes, before a coarser one is tried: sharper answers, against time."""
-_WORK_PER_VECTOR = 100
-"""Added to that for each generator, so that the same trade holds in large models."""
+"""Pairs of cosets summed for one term. More are slow; fewer prove fewer averages to be 0."""
+_WORK, _WORK_PER_VECTOR = 1_000_000, 100
+"""Work allowed for the lattice, plus some per generator. Less means fewer averages proved 0."""
 _Change = tuple[tuple[int, int], ...]
 
 

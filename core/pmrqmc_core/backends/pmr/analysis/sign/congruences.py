@@ -14,7 +14,7 @@ HALF_TURN = TURN // 2
 ANGLE = -1
 """The key of an equation's right-hand side. The unknowns have the keys 0, 1, …"""
 _TOLERANCE = TURN >> 30
-"""A mismatch of angles that is rounding: long sums of angles pass, and so do fainter fluxes."""
+"""A smaller mismatch of angles is rounding. More hides weak fluxes; less fails on long loops."""
 
 
 class FrustratedError(Exception):

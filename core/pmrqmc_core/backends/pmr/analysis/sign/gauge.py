@@ -19,7 +19,7 @@ from pmrqmc_core.form.form import Block, Form, Permutation, Term
 from pmrqmc_core.form.states import table_key
 
 _ROUNDING = 1e-10
-"""A phase this close to 0 or π, in radians, is that: real tables, against faint phases lost."""
+"""A phase within this many radians of 0 or π is rounded to it. More would erase true phases."""
 _PAULI_Z = (-1, 0)
 """Stands for (−1)^z where a site otherwise has a kind of phases and a shift."""
 _Table = NDArray[np.complex128]

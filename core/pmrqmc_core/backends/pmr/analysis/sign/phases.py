@@ -23,10 +23,8 @@ from pmrqmc_core.backends.pmr.analysis.sign.congruences import (
 from pmrqmc_core.form.form import Form
 from pmrqmc_core.form.states import forward_permutations, table_key
 
-_WORK = 1_000_000
-"""For solving the phases' equations: more gauges found, against set-up time."""
-_WORK_PER_PERMUTATION = 200
-"""Added to that for each permutation, so that the same trade holds in large models."""
+_WORK, _WORK_PER_PERMUTATION = 1_000_000, 200
+"""Work allowed for the equations, plus some per permutation. More is slow; less misses gauges."""
 
 
 class _Equation(NamedTuple):

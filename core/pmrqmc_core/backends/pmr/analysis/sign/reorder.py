@@ -26,9 +26,9 @@ from pmrqmc_core.form.states import forward_permutations, table_key
 from pmrqmc_core.form.terms import string_sites
 
 _WORK = 5_000_000
-"""For solving the reordering's equations: more sign problems cured, against set-up time."""
+"""Work allowed for solving the equations. More is slow; less leaves curable sign problems."""
 _STRIP = 1024
-"""Rows of bits that are unpacked at once, a multiple of 8: fewer calls, against memory."""
+"""Rows of bits unpacked at once, a multiple of 8. More need memory; fewer need more NumPy calls."""
 _Signs = list[tuple[tuple[int, ...], int]]
 """The axes on which two entries of a table differ, and the angle between the entries."""
 

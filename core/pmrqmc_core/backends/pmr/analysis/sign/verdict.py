@@ -16,16 +16,14 @@ from pmrqmc_core.form.form import Form
 from pmrqmc_core.form.states import all_states, connected_sites, evaluate, shifted_states
 from pmrqmc_core.form.terms import string_sites
 
-_MAX_STATES = 1 << 17
-"""In a cluster whose states are all searched: more verdicts proved, against time and memory."""
-_MAX_EDGES = 1 << 22
-"""States times permutations in such a cluster: the same trade, for models with many terms."""
+_MAX_STATES, _MAX_EDGES = 1 << 17, 1 << 22
+"""The most states, and states × permutations, searched in full. More are slow; fewer prove less."""
 _MAX_BOSON_LEVELS = 64
-"""Of a mode in that search: phases found at higher occupations, against more states."""
+"""Levels of a mode in that search. More multiply the states; fewer miss phases at high filling."""
 _SHORTENING_WORK = 100_000
-"""For finding a shorter witness: one that is easier to read, against time."""
+"""Work allowed for shortening a witness. More is slow; less leaves one that is hard to read."""
 _ROUNDING = 1e-10
-"""The largest phase that a proof of no sign problem ignores: rounding, against faint phases."""
+"""A proof ignores phases up to this. More hides true ones; less lets rounding spoil the proof."""
 
 
 class Verdict(NamedTuple):

@@ -16,15 +16,15 @@ from pmrqmc_core.form.states import table_key
 from pmrqmc_core.form.terms import string_sites
 
 MIN_PHASE = 1e-8
-"""A smaller phase, in radians, could be rounding: no false witness, against faint ones missed."""
+"""The least phase of a witness, in radians. Less would report rounding; more misses weak fluxes."""
 _WORK = 600_000
-"""For the whole search: fewer undecided verdicts, against the wait where there is no witness."""
+"""Work allowed for the search. More is slow if there is no witness; less leaves more undecided."""
 _PATCH_WORK = 4000
-"""For one patch: longer walks within it, against fewer patches tried."""
+"""Work allowed for one patch. Less misses its longer walks; more leaves time for fewer patches."""
 _PATCH_SIZE = 16
-"""Bounds the permutations in a patch: wider loops, against a shallower search of each."""
+"""The most permutations in a patch. Fewer miss wide loops; more make its search shallow."""
 _ATTEMPTS = 12
-"""Random tries at each likely place: rare starting states found, against fewer places tried."""
+"""Random tries at each likely place. Fewer miss rare starting states; more reach fewer places."""
 _State = dict[int, int]
 
 

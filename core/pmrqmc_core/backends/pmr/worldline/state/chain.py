@@ -17,7 +17,7 @@ _LONGEST_SPREAD = 4.0
 _REACH_STEP = 0.002
 """A larger step finds the typical distance sooner, and leaves more noise in it."""
 _REACH_RANGE = 1e-3, 1e3
-"""Guards against a run-away; the terms of H set the distance within this range."""
+"""Bounds on ``Pace.reach``, which only keep its tuning from running away."""
 
 
 class Counter(Struct):

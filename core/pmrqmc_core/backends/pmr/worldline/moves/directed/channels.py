@@ -16,10 +16,9 @@ from pmrqmc_core.form.form import Form, Term, tabulate
 
 from .structure import Structure, boson_weights, reads, terms_key
 
-_MAX_LEVELS = 64
-"""Rates between higher states are computed when needed: memory, against time at high levels."""
-_MAX_ENTRIES = 1 << 23
-"""In all tables of rates together: the same trade, for models with many distinct bonds."""
+_MAX_LEVELS, _MAX_ENTRIES = 64, 1 << 23
+"""The most levels in a table of rates, and entries in all tables. More need memory, and with fewer
+more rates are computed on the fly."""
 _LOW_LEVELS = 4
 """The levels that set a charge's unit: more would let rarely reached states of a boson set it."""
 _SINGLE_SCALE = 0.5

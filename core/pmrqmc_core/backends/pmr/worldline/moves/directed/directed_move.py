@@ -27,7 +27,7 @@ _MOVING, _MEASURING = 4.0, 2.0
 """Events per site and kink in a sweep. Fewer would spend more of the time on measuring closed
 configurations that are alike. Beside a move that mixes alone, the worm is there only to measure."""
 _BESIDE_PAIRS = 3.0
-"""The same under a simple memory, where pair moves take over a part of the worm's job."""
+"""Events per site and kink if pair moves, which do part of the worm's job, run on a memory too."""
 _UNTAILED = 0.5
 """The further share of events for worms with no tail, which alone change what hops conserve."""
 _CROWDED = 10

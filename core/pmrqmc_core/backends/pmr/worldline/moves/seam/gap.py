@@ -11,7 +11,7 @@ from ...state.kinks import PERIOD
 from .penalty import STAY, Penalty, log_weight, note_visit, overstays
 
 _FIRST_PATIENCE = 1 << 19
-"""Steps of one excursion, per sweep of warm-up so far: long ones kept, against a late start."""
+"""Steps allowed to an excursion, per warm-up sweep so far. Fewer cut healthy ones; more stall."""
 
 
 class Seam(Struct):

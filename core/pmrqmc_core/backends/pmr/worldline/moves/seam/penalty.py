@@ -22,7 +22,7 @@ import numpy as np
 from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct, inline, kernel
 
 _HIGHEST_TEMPERED = 3.0
-"""The same on a ladder: short stays in a state that was not tuned for, against tiny values."""
+"""The largest log g under tempering. More traps swapped-in states; less misses tiny averages."""
 _FIRST_WINDOW = 400.0
 """Steps before the first retuning: fewer give good weights sooner, from noisier counts."""
 _WINDOW_GROWTH = 1.05
@@ -35,7 +35,7 @@ _LARGEST_FALL, _LARGEST_RISE = 1.0, 0.5
 """Of a log weight in one retuning: larger steps arrive sooner, but a rise can make a trap."""
 
 _HIGHEST = 12.0
-"""The largest log g: more visits to a cell that is hard to enter, against longer stays there."""
+"""The largest log g. Less leaves rare cells unvisited; more keeps the walk in them for too long."""
 _HIGHEST_ENTRANCE = 2.5
 """The largest log g of a new source: once all are accepted, more only makes them stay longer."""
 _STICKY = 0.025
@@ -43,31 +43,33 @@ _STICKY = 0.025
 _STICKY_FALL = 0.2
 """The least that a trap's log g falls: more frees the walk sooner, and leaves fewer visits."""
 _WIDE_CLIMB = 0.5
-"""How far log g may rise with each site of a wide detour: further reach, against a slow return."""
+"""The largest rise of log g per site of a wide detour. Less limits reach; more delays return."""
 _BLIND_CLIMB = 1.5
-"""The same, into an unseen closing cell or an indirect opening: found sooner, against a trap."""
+"""The largest rise of log g into a cell that is unseen, or that no single kink opens. With less the
+cell is found late, and with more it becomes a trap."""
 _CLOSING_CLIMB = 4.0
-"""The same, into a seen cell on the way to closing: more closed seams, against a slow return."""
+"""The largest rise of log g towards a closed seam. Less closes seldom; more delays the return."""
 _PLACE_CLIMB = 1.0
-"""How far an unseen place's log w may top its neighbours': found sooner, against a trap."""
+"""How far an unseen place's log w may top its neighbours'. Less finds it late; more traps walks."""
 _PLACE_RANGE = 300.0
-"""The largest |log w|: room for steep decays in τ, against the range of a float."""
+"""The largest |log w|. Less cannot offset a steep decay in τ; more could overflow."""
 
 STAY = 1 << 13
 """Steps between checks of an excursion: fewer catch a trap sooner, and disturb healthy walks."""
 _WARMUP_PATIENCE, _PATIENCE = 16, 64
-"""Usual stays until a sweep is given up: work lost in a trap, against cutting off long walks."""
+"""Multiples of ``usual_stay`` before a sweep is dropped. Fewer cut healthy walks; more stall."""
 _TILT = 0.15
-"""The fall of log g per site of a wide seam that overstays: a quick return, against lost tuning."""
+"""The fall of log g per site of a seam that overstays. Less frees it late; more spoils tuning."""
 
 _FEWEST_SPARE_CELLS, _SPARE_WIDTHS = 12, 4
-"""Cells past the last measured one, or widths of a permutation: tuned reach, against more cells."""
+"""Cells past the last measured one: at least 12, and 4 widths of the widest permutation. Fewer
+leave long detours untuned, and more take longer to tune."""
 _CLOSED_SHARE = 0.5
-"""Scales the visits wanted by a source's closed seam, which the other cells would else get."""
+"""Scales the visits wanted at a source's closed seam. More starves the cells that lead to it."""
 _FIRST_DETOUR_COST = 0.7
 """The first −log g for each permutation of a detour: more risks no trap, but explores later."""
 _BOSON_SHIFTS = 8
-"""Stands in for a boson mode's dimension: more is safer against entropy, and shortens the reach."""
+"""Stands in for a boson mode's dimension. Less lets seams run away; more shortens their reach."""
 _VISITS_SQUARED_PER_STAY, _SITES_PER_STAY = 1000, 128
 """Each adds `STAY` to a usual stay: less spares long, healthy walks, and finds traps later."""
 

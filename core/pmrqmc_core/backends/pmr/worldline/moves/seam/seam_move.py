@@ -21,17 +21,18 @@ from .penalty import Penalty, cap_weights, first_penalty, lift_weights, lowest_w
 from .sources import Excursion, Sources, source_worm
 
 _ALONE, _BESIDE_WORM = 0.5, 0.125
-"""Seams per kink. Fewer are needed as a worm, which also makes cycles, reaches more kinds."""
+"""Seams per kink, with no directed worm and with one that changes every kind of kink. Fewer make
+cycles of permutations too seldom, and more take time from the other moves."""
 _VISITS = 4.0
 """Steps per attempt with no source. Longer excursions make longer cycles, and fewer of them."""
 _VISITS_PER_SITE = 8.0
-"""The same with a source, for each site that it shifts and each place that it must visit."""
+"""Steps per attempt with a source, for each site that it shifts and each place that it visits."""
 _SOURCE_STEPS = 8
-"""Steps with a source, per site and kink, in a sweep: measuring against moving on."""
+"""Steps with a source per site and kink in a sweep. Fewer measure noisily; more slow the sweep."""
 _MANY_CYCLES = 0.015
-"""At this ``SeamShare.cycle_rate``, the sites get all of their seams."""
+"""From this ``SeamShare.cycle_rate`` on, the number of seams per site is not reduced."""
 _LEAST_NEED = 0.1
-"""They always get this share, since a cycle may be rare and still matter."""
+"""The least share of those seams that is kept, since a cycle may be rare and still matter."""
 _FIRST_SITES, _LATER_SITE = 6, 12
 """Past the first few, this many sites get the seams of one: an empty line needs few."""
 _EVIDENCE = 300
