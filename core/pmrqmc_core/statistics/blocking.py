@@ -19,7 +19,7 @@ def variance_of_mean(deviations: Reals) -> Reals:
 
     Blocks double in length until they are several times the autocorrelation time that they
     measure, neighbours are hardly correlated, and no longer blocks give a significantly larger
-    error. If that took any doubling, they double once more, against weak and slow modes. The
+    error. If that took any doubling, they double once more, to catch weak and slow modes. The
     correlation ρ that is left between neighbours enters as a factor 1 + 2ρ, which removes the
     leading bias of finite blocks, so that they can stay short and many.
     """

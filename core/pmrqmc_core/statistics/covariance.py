@@ -26,7 +26,7 @@ def coarse_enough(series: Series, values: int) -> Series:
 
 
 def deviations(series: Series, quantities: Quantities, found: Estimates) -> NDArray[Any]:
-    """Return each bin's pull on each value, in rows of norm 1; or 0 for one that never varied."""
+    """Return each bin's jackknife influence on each value, in rows of norm 1, or 0 if constant."""
     count, real = len(quantities.offset), bool(quantities.real.all())
     rows = np.zeros((count, len(series.rows)), np.float32 if real else np.complex64)
     means, varied = (

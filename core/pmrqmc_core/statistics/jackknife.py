@@ -102,7 +102,7 @@ def estimate(series: Series, quantities: Quantities) -> Estimates:
 
 
 def centred_shifts(samples: Samples) -> Samples:
-    """Return how each bin pulls the value. Differences come first, as a long sum would round."""
+    """Return each bin's influence on the value. Subtracting before averaging avoids rounding."""
     shifts: Samples = samples[0] - samples[1:]
     shifts -= shifts.mean(axis=0)
     return shifts

@@ -53,7 +53,7 @@ def gauss_rule(frequencies: Reals, weights: Reals, most: int) -> tuple[Reals, Re
     while True:
         following = x * vectors[-1]
         diagonal.append(following @ vectors[-1])
-        for vector in 2 * vectors:  # twice, against rounding
+        for vector in 2 * vectors:  # a second pass removes the rounding error of the first
             following -= (following @ vector) * vector
         size = float(np.linalg.norm(following))
         if len(vectors) == most or size < _SAME:

@@ -27,7 +27,7 @@ class Candidates:
         self._seen: list[Basis] = [Basis()]
 
     def plain(self, observables: list[Form], beta: float) -> Iterator[Basis]:
-        """Yield those that keep the sites apart."""
+        """Yield the bases that rotate single sites."""
         frames = self._frames
         most = max((len(frame.axes) for frame in frames.of.values()), default=0)
         for choice in (*range(min(most, AXES)), AXES):
@@ -37,7 +37,7 @@ class Candidates:
         yield from self._new(tilted_basis(frames, observables, beta))
 
     def drastic(self) -> Iterator[Basis]:
-        """Yield those that are only for curing a sign problem."""
+        """Yield the bases that join sites or displace modes, which only pay if they cure a sign."""
         yield from self._new(joined_basis(self._frames, aligned_axes(self._frames, 0)))
         yield from displaced_bases(self._h)
 

@@ -1,8 +1,8 @@
-"""What the terms of H on one site say about that site's axes.
+"""The quantisation axes that the terms of H single out on each site: that site's *frame*.
 
 An *axis* is a Hermitian one-site operator, in real coordinates, whose eigenvectors could be the
-site's basis. The operators through which a site meets the others span a space, which the strengths
-of the couplings split into *subspaces*. The site's own term splits those further.
+site's basis. The operators through which a site couples to others span a space, which the strengths
+of the couplings split into *subspaces*. The site's *own* (one-site) term splits those further.
 """
 
 import itertools
@@ -40,7 +40,7 @@ def runs_of(values: Reals, scale: float) -> list[slice]:
 
 
 def operators_on(tensor: Tensor, axis: int) -> Reals:
-    """Return orthogonal rows, as long as they are strong, that span a tensor's side on one axis."""
+    """Return a tensor's Schmidt operators on one axis as rows, scaled by their singular values."""
     flat = np.moveaxis(tensor, axis, -1).reshape(-1, tensor.shape[axis])
     rows = np.concatenate([flat.real, flat.imag])
     if min(rows.shape) > 4 * _MOST_RANK:

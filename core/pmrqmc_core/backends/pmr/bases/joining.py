@@ -1,4 +1,4 @@
-"""Candidate bases that join *twins*: sites that meet all others through their sum alone.
+"""Candidate bases that join *twins*: sites that couple to all others only through their sum.
 
 The rungs of a fully frustrated ladder are twins. In the basis of their total spin, the frustration
 is diagonal (Honecker et al., arXiv:1511.01501).

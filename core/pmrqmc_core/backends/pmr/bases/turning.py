@@ -1,4 +1,4 @@
-"""Candidate bases that turn each site on its own."""
+"""Candidate bases that rotate (*turn*) each site on its own, to an axis of its `frames.Frame`."""
 
 from collections import deque
 from collections.abc import Callable, Iterator

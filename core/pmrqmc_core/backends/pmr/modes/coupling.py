@@ -1,4 +1,4 @@
-"""From the drives of normal modes to channels and baths."""
+"""Write the coefficient of each normal mode's b† as a sum of the one-site `Channel` functions."""
 
 from collections import defaultdict
 from collections.abc import Collection

@@ -1,4 +1,4 @@
-"""Find the uncut modes whose part of H is quadratic, with drives that are one-site sums."""
+"""Find the modes that enter H as a quadratic form plus f b† + h.c., for a one-site *drive* f."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator

@@ -1,6 +1,6 @@
-"""The memory as *links* between channels, which a move can draw one at a time.
+"""The retarded interaction as *links*: one exponential kernel between two one-site functions f.
 
-The gain is ½ Σ links' strength · ∫₀^β dτ ⟨f_a(τ) f_b(τ + s)⟩, where the lag s has the density
+The log weight is ½ Σ strength · ∫₀^β dτ ⟨f_a(τ) f_b(τ + s)⟩, where the lag s has the density
 (ω/2) e^(−ω|s|), and every link is listed under a as well as under b. So a channel feels the energy
 −f_a(τ) Σ strength · ⟨f_b(τ + s)⟩, summed over its own links.
 

@@ -1,12 +1,12 @@
-"""The retarded interaction that harmonic modes leave behind.
+"""The *memory*: the retarded interaction (influence functional) that harmonic modes leave behind.
 
 A mode ω b†b + g A (b + b†), with A diagonal, multiplies the weight of a configuration by
 
     exp(g² ∫₀^β dτ A(τ) u(τ)),    u(τ) = ∫₀^∞ e^(−ωs) A(τ − s) ds,
 
-with A periodic in τ. The exponent is its *gain*, which is β g²A²/ω if A is constant. Given the
-lines, the mode is Gaussian, with ⟨b(τ)⟩ = −g u(τ) and ⟨b†(τ)⟩ = −g v(τ), where v looks ahead as u
-looks back. The free mode's own partition function is not part of the weight.
+with A periodic in τ. The exponent, minus the action, is the *gain*: β g²A²/ω for a constant A.
+Given A(τ), the mode is Gaussian, with ⟨b(τ)⟩ = −g u(τ) and ⟨b†(τ)⟩ = −g v(τ), where v is u with
+A(τ + s) in place of A(τ − s). The free mode's own partition function is not part of the weight.
 """
 
 import math

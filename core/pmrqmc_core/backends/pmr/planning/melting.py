@@ -1,4 +1,4 @@
-"""The temperature above which no barrier of H can hold a chain."""
+"""The hottest temperature that parallel tempering needs: no energy barrier traps a chain there."""
 
 import math
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Check the steps that the permutations of H make in a position, and find those that wrap."""
+"""For winding numbers: find the terms of H that take a position Σ xᵢ nᵢ across the boundary."""
 
 import math
 

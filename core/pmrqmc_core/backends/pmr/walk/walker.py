@@ -71,7 +71,7 @@ class Proposal(Struct):
     bias: float = 1.0
     """What multiplies the ratio of the walks' weights in the acceptance."""
     net: int = -1
-    """The op by which z_q changes against z₀, or −1. The gap holds it until the decision."""
+    """The op by which z_q moves relative to z₀, or −1. The gap holds it until the decision."""
     left_class: int = 0
     left_weight: float = 0.0
     """The class and the log g of the walk before ``net``."""

@@ -3,6 +3,7 @@
 In a coherent state α of the uncut modes, times any state of the finite sites, ⟨H⟩ is the polynomial
 that has α in place of b in normal order. If it does not rise to +∞ along some ray of α, then
 infinitely many nearly orthogonal states have bounded energy, and Tr exp(−βH) diverges at every β.
+A *cluster* is a set of finite sites that these terms couple. A *pinned* site is held in one state.
 """
 
 import math

@@ -1,8 +1,7 @@
 """Count the basis states of a sector, one site at a time.
 
-A row of the tally stands for all states of the sites so far that look alike to the later sites. It
-holds each charge's partial sum, the partial products of terms, and the states that blocks still
-read.
+This is a transfer-matrix sum. A *row* of the tally counts the states of the sites so far that share
+each charge's partial sum, the partial products of terms, and the states that later terms read.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The basis states in which conserved diagonal operators have given values."""
+"""A sector: the basis states (*members*) with given values of conserved diagonal *charges*."""
 
 import math
 from collections.abc import Sequence

@@ -52,7 +52,7 @@ def _relations(form: Form, orders: Sequence[int]) -> list[Vector]:
     """Return a basis of the solutions.
 
     A permutation that is a product of earlier ones adds nothing to the lattice, and any such
-    product serves as its relation. Most have one of two or three factors, if they wait their turn.
+    product serves as its relation. Putting it off often finds one of two or three factors.
     """
     moduli = dict(enumerate(form.dims)) | {~j: order for j, order in enumerate(orders)}
     lattice, earlier = Lattice(moduli), _Earlier(form)

@@ -16,8 +16,8 @@ class Lattice:
     """The integer span of some vectors, as one row for each pivot, which is the row's top key.
 
     An entry with a nonzero modulus counts modulo it, as if modulus × its unit vector had been
-    added. Negative keys are never pivots. They ride along, to record how a row was made or to hold
-    the right-hand side of an equation.
+    added. Negative keys are never pivots. They are the columns of an augmented matrix, which record
+    how a row was made or hold the right-hand side of an equation.
     """
 
     def __init__(self, moduli: Mapping[int, int], work: float = math.inf) -> None:
@@ -37,7 +37,7 @@ class Lattice:
         )
 
     def add(self, vector: Vector, as_is: bool = False) -> Vector:
-        """Take in a vector. Return what rode along in the relation that it gave, if it gave one.
+        """Add a vector. If that gives a relation, return the relation's augmented columns.
 
         Every step is unimodular, so these relations generate all relations among the vectors.
         With ``as_is``, a vector that can be a row is not reduced first, which keeps records short.

@@ -1,7 +1,8 @@
 """Which shifts the walks of H can make, so that averages forbidden by conservation are exactly 0.
 
 Shifts count here as true changes z′ − z and not modulo the dimension. On two levels that tells
-raising from lowering, and so sees a conserved particle number.
+raising from lowering, and so sees a conserved particle number. The changes that H makes span an
+integer lattice, and an operator whose own changes all lie outside it averages to 0.
 """
 
 import math

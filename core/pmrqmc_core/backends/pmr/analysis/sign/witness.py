@@ -1,4 +1,4 @@
-"""Search a large model for a short closed walk whose product of −amplitudes is not positive."""
+"""Search for a *witness* of a sign problem: a closed walk whose Π(−amplitude) is not positive."""
 
 import cmath
 import math
@@ -89,7 +89,7 @@ class Searcher:
         return walk if z == first and abs(walk.phase) > MIN_PHASE else None
 
     def explore(self, start: _State, patch: Iterable[int], work: int) -> Walk | None:
-        """Search breadth first for two paths, by ``patch``, to one state with different phases."""
+        """Search for two paths to one state with different phases, by permutations in ``patch``."""
         patch = sorted({k for j in patch for k in (j, self._inverse[j]) if k >= 0})
         sites, limit = list(start), self._work + work
         queue = [tuple(start.values())]

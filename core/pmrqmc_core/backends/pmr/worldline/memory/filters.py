@@ -1,4 +1,4 @@
-"""The gain of a closed configuration, from one pass over its kinks.
+"""The *gain*, the log weight that integrated modes give a configuration, in one pass over τ.
 
 Times are in units of β, and w = βω. Each mode has a filter U = ωu, which relaxes towards A at the
 rate w. The pass starts it from 0, and also sums V = w ∫ A e^(−wτ) and R = −∫ A dU. Periodicity then

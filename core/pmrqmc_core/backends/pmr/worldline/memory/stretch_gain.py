@@ -1,4 +1,4 @@
-"""What a stretch changes in the gain of the memory.
+"""How the integrated modes' log weight (*gain*) changes if a few sites shift over an interval.
 
 The gain is a quadratic form. So with δf the change of a channel, it changes by the sum over the
 moved channels a and their links of strength · ∫ δf_a(τ) ⟨(f_b + δf_b/2)(τ + s)⟩ dτ.

@@ -1,4 +1,4 @@
-"""The memory of integrated modes as tables, and the drawing of its links."""
+"""The retarded interaction of `modes/links.py` as flat tables, and the drawing of one term."""
 
 import math
 

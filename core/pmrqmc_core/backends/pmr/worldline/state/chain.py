@@ -48,21 +48,21 @@ class Reading(Struct):
     """What the memory adds to the energy, and ∂²gain/∂β²."""
     energy: float = 0.0
     luck: float = 0.0
-    """What control variates have taken off it so far."""
+    """The sum of the control variates that have been subtracted from the energy so far."""
 
 
 class Recall(Struct):
-    """Asks the memory of integrated modes, if there is one, how its gain would change."""
+    """Calls that find the change in the log weight of the integrated modes, if there are any."""
 
     stretch: Hook
     start: int = 0
     length: int = 0
-    """Under the proposal in hand, over this interval."""
+    """For ``stretch``: the interval over which the current proposal acts."""
     reweigh: Hook
     beta: float = 0.0
-    """At this other temperature."""
+    """For ``reweigh``: the other temperature."""
     change: float = 0.0
-    """The answer."""
+    """The result of either call."""
 
 
 class Chain(Struct):

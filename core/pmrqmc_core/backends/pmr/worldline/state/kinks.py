@@ -1,4 +1,4 @@
-"""A configuration as one list: the state at τ = 0 and the kinks in time order."""
+"""A configuration as the state at τ = 0 and its off-diagonal operators (*kinks*) in time order."""
 
 from pmrqmc_core.backends.pmr.sampling.tables import Tables, amplitude, modulus, shifted
 from pmrqmc_core.compiled.jit import Ints, Longs, Struct, inline, kernel

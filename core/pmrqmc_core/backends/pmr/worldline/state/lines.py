@@ -1,5 +1,6 @@
-"""A configuration as one line per site: the legs on it in time order, each with the state above.
+"""A configuration as one worldline (*line*) per site, which lists the site's legs in time order.
 
+A *leg* is where an off-diagonal operator touches the line; it holds the state just after that time.
 A line lies in a shared pool between two sentinels. The first, at time −1, holds the state at τ = 0.
 """
 

@@ -1,4 +1,4 @@
-"""The one change that every Metropolis move is made of: shift a few sites over an interval.
+"""A *stretch* shifts a few sites over an interval of time. Every Metropolis move is made of one.
 
 A move calls `propose` for each site, weighs the result, and if it accepts, inserts its new legs,
 calls `apply_stretch`, and removes its old legs. An interval is a start and a length, in ticks.
@@ -75,7 +75,7 @@ def kink_amplitude(chain: Chain, op: int, time: int, moved: bool) -> complex:
 def kink_ratio(chain: Chain, leg: int, time: int) -> complex:
     """Return the factor by which the proposal changes a kink, as seen from one of its legs.
 
-    Of a kink's moved legs, only the first answers for the amplitude.
+    Of a kink's moved legs, only the first returns the ratio of amplitudes, so that it counts once.
     """
     legs, factor = chain.legs, -1 + 0j if chain.legs.role[leg] & STRING else 1 + 0j
     if not legs.role[leg] & READS:
@@ -156,7 +156,7 @@ def _bond_action(chain: Chain, block: int, site: int, at: int, begin: int, end: 
 
 @kernel
 def _site_action(chain: Chain, site: int, begin: int, end: int) -> float:
-    """Sum over the terms that a moved site answers for."""
+    """Return the change of action from the terms of which this is the first moved site."""
     energy, total, at = chain.tables.energy, 0.0, locate(chain.lines, site, begin)
     first, last = touching(energy, site)
     for entry in range(first, last):

@@ -1,4 +1,4 @@
-"""Control variates for the energy, from two sums over a closed configuration whose means are 0.
+"""Control variates for the energy: two sums (*balances*) over a configuration whose means are 0.
 
 Most of the noise in Ē − q/β comes from where each kink happens to lie, and from how many short
 pairs there happen to be. Each has a known law, given the rest of the configuration.

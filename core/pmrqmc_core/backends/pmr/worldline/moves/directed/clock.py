@@ -1,14 +1,14 @@
-"""How the memory of integrated modes turns a head back, at a cost that no number of modes changes.
+"""Bounces of the worm's head off a retarded interaction, at a cost independent of the modes.
 
-A head that changes channel a by Δf adds Δf · strength · ⟨f_b(τ + s)⟩ to the gain per unit of time,
-for each link. Every link and lag is a factor of the weight on its own, and turns the head at the
-rate at which it loses: max(0, −Δf · strength · f_b). The rates of the two directions then differ by
-the slope of the gain, which is what balance asks for. They are drawn by thinning a clock that ticks
-at the rate |Δf| · Σ |strength|.
+A head that changes the function f_a by Δf adds Δf · strength · ⟨f_b(τ + s)⟩ to the log weight per
+unit of time, for each link of `modes/links.py`. As in event-chain Monte Carlo, each link and lag is
+a separate factor, which turns the head back at the rate max(0, −Δf · strength · f_b). The rates of
+the two directions then differ by the slope of the log weight, as balance requires. They are drawn
+by thinning a Poisson process, the *clock*, of rate |Δf| · Σ |strength|.
 
 The lags s and −s count as one factor. So the two sides of the head's own step cancel, and a fast
-mode seldom turns it. A tick that turns nothing is no event of the worm: the reverse path would not
-have as many, and `state/undo.py` needs equal counts.
+mode seldom turns it. A rejected tick is not counted as an event of the worm: the reverse path would
+not have as many, and `state/undo.py` needs equal counts.
 """
 
 import numpy as np
@@ -100,7 +100,7 @@ def _turns(head: Head, clock: Clock) -> bool:
 
 @Routine
 def run_clock(head: Head, clock: Clock) -> None:
-    """Try the ticks of a flight in turn. The credit is overdrawn by what lies past the first."""
+    """Try the ticks of a flight in turn. −``credit`` is the rate integrated past the next one."""
     run, end, sign = clock.chain.run, head.time, 1 if head.up else -1
     per_tick, flown = _rate(head) * (run.beta * TICK), abs(end - head.flight_start)
     while head.credit < 0:

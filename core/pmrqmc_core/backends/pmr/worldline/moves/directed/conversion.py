@@ -1,4 +1,4 @@
-"""What a head does at a fork: it may change the kink, and leave on another site or not at all.
+"""The directed-loop scattering of a worm's head at a kink, among the exits of `forks.py`.
 
 An exit with its head below or above the kink weighs W = |d|·h. One with no head weighs |d| times
 the rate at which worms start from that kink. The weights are laid around a circle, and a uniform

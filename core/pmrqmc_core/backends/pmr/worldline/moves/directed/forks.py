@@ -1,4 +1,4 @@
-"""Which kinks a head can turn into which others.
+"""Which off-diagonal operators (kinks) the head of a directed worm can turn into which others.
 
 A head and a kink side by side have a total shift. A *fork* lists all ways to split that total
 into a permutation of H and a head, or into a permutation alone; each way is an *exit*. So a hop

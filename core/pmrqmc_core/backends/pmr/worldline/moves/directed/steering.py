@@ -1,4 +1,4 @@
-"""Keep the directed worm near a sector.
+"""Keep the directed worm near a sector, the states with given values of conserved *charges*.
 
 A head that crosses τ = 0 changes the charges there. It may take them one step off their targets,
 at a price, and nothing is measured until they are back. So particles can pass between parts of the
@@ -24,8 +24,8 @@ _STIFFEST_IF_GLUED = 3.0
 _EVENTS_PER_NUDGE = 16
 """Fewer would follow the head's drift more closely, and slow the warm-up."""
 _WATCHED_EVENTS = 1024
-"""Of one excursion, if kinks can block the head. A head in a dead end stays off its target however
-it is pushed, and more pushing would only press it in, and spoil the potentials for good."""
+"""Events outside the sector after which tuning pauses, if kinks can block the head. More would let
+one blocked head drive the chemical potentials far off, and fewer would tune them slowly."""
 _FIRST_GAIN, _LATE_GAIN = 0.02, 8.0
 """A nudge is min(first, late / nudges) of an energy scale: speed at first, and then precision."""
 

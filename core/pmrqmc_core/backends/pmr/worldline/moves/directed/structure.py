@@ -1,8 +1,8 @@
 """Which permutations of a PMR form the directed worm can change, and the weights of its head.
 
 A *hop* is a permutation that shifts two sites, and a *single* shifts one. Heads make and cancel
-those, and reach others at the forks of `directed/forks.py`. A worm's
-head sits on a site, in a *slot*: one of the shifts that these permutations make there.
+those, and reach others at the forks of `directed/forks.py`. The *head*, the worm's moving end, sits
+on a site in a *slot*: one of the shifts that these permutations make there.
 """
 
 import math

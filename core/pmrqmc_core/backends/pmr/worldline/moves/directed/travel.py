@@ -1,8 +1,8 @@
 """The directed worm: a head that runs along the lines and rewrites them, with no rejections.
 
-It inserts hops at the rates of `rates.py`, and deletes those that it cancels.
-One kind of worm runs from a tail back to it. The other starts and ends at one-site kinks,
-or at forks.
+It inserts two-site kinks (*hops*) at the rates of `rates.py`, and deletes those that it cancels.
+One kind of worm runs from a fixed end, its *tail*, back to it. The other starts and ends at
+one-site kinks, or at the forks of `forks.py`. A *flight* is the head's run between two events.
 """
 
 from pmrqmc_core.backends.pmr.sampling.tables import function_value, modulus, shifted

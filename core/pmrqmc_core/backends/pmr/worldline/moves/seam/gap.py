@@ -1,4 +1,4 @@
-"""The state of a seam, which acts as a kink whose shifts, the *gap*, close the walk."""
+"""A *seam* is a cut through all worldlines at one time. The *gap* is the jump of the state."""
 
 from pmrqmc_core.backends.pmr.sampling.lookup import Lookup
 from pmrqmc_core.backends.pmr.sampling.tables import shift_hash, shifted
@@ -17,7 +17,7 @@ _FIRST_PATIENCE = 1 << 19
 class Seam(Struct):
     penalty: Penalty
     lowest: Reals
-    """See `penalty/lowest_weights.py`."""
+    """See `penalty.lowest_weights`."""
     closers: Lookup
     families: Families
     insertions: Counter

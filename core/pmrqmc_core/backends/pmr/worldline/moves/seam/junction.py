@@ -1,4 +1,4 @@
-"""A seam at τ = 0 between glued copies, which alone among the seams can change their states there.
+"""The seam worm at τ = 0, where the replicas of a Rényi entropy are joined (*glued*).
 
 While it runs, every line is closed by a `DEFECT` leg just above τ = 0. The gap on a line is the
 state at its bottom minus that at the top of the line that goes on in it. So a kink below the seam

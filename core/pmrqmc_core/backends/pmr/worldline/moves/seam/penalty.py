@@ -335,6 +335,6 @@ def lift_weights(penalty: Penalty, lowest: Reals) -> None:
 
 @kernel
 def cap_weights(penalty: Penalty) -> None:
-    """A ladder may bring down a state in which a part that was tiny is large, and then a trap."""
+    """Bound g, as tempering may swap in a state in which a source that was tiny is large."""
     for cell in range(len(penalty.log_g)):
         penalty.log_g[cell] = min(penalty.log_g[cell], _HIGHEST_TEMPERED)

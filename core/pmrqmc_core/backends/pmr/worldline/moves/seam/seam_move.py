@@ -178,9 +178,9 @@ def _source_worms(chain: Chain, own: Visits) -> None:
 
 @Routine
 def _seam_worms(chain: Chain, own: Seams) -> None:
-    """Pairs cost a fraction of a seam, so there are fewer seams where they seldom yield cycles.
+    """Open fewer seams per site if they seldom make a cycle, as pair moves do the rest for less.
 
-    A cycle may also be rare because it is hard to make. So the kinks keep all of their seams.
+    A cycle may also be rare because it is hard to make, so the number per kink is not reduced.
     """
     seam, tuning, sites = own.seam, own.tuning, len(chain.z)
     need = min(max(math.sqrt(tuning.cycle_rate / _MANY_CYCLES), _LEAST_NEED), 1.0)

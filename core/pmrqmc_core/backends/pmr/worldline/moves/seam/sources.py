@@ -129,7 +129,7 @@ def _measure_response(
     """Record the matrix element of each of the response's b across the seam."""
     grid, op = sources.grid, sources.op[trip.source]
     head = find(sources.heads, seam.key) if seam.distance else -1
-    # Closed walks measure the diagonal part of b against that of a.
+    # The product of the diagonal parts of a and b is measured on closed walks instead.
     closes = not seam.distance and seam.penalty.entrance[seam.kind] > 0
     if head < 0 and not closes:
         return
