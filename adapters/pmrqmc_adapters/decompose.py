@@ -169,12 +169,12 @@ def _close(a: _Array, b: _Array) -> bool:
 def _monomials(table: _Array) -> Iterator[_Monomial]:
     """Expand a table in finite differences or, if that is far shorter, in another product basis."""
     origin = np.unravel_index(np.abs(table).argmin(), table.shape)
-    bases = [_Basis(dim, int(z)) for dim, z in zip(table.shape, origin, strict=True)]
+    bases = [_AxisBasis(dim, int(z)) for dim, z in zip(table.shape, origin, strict=True)]
     coefficients = _coefficients(table, bases)
     if np.count_nonzero(coefficients) > 64:
         # Sums of long Z strings are short in parities, and sums of long projectors in states.
-        parities = [_Basis(2, 0, parity=True) if b.dim == 2 else b for b in bases]
-        for other in (parities, [_Basis(dim, None) for dim in table.shape]):
+        parities = [_AxisBasis(2, 0, parity=True) if b.dim == 2 else b for b in bases]
+        for other in (parities, [_AxisBasis(dim, None) for dim in table.shape]):
             candidate = _coefficients(table, other)
             if 4 * np.count_nonzero(candidate) < np.count_nonzero(coefficients):
                 bases, coefficients = other, candidate
@@ -194,7 +194,7 @@ def _monomials(table: _Array) -> Iterator[_Monomial]:
         yield 1, {k: bases[k].function(z) for k, z in used} | {last: vector}
 
 
-class _Basis:
+class _AxisBasis:
     """Functions on one axis: the constant 1 at index ``origin``, and elsewhere δ_z or (−1)^z."""
 
     def __init__(self, dim: int, origin: int | None, parity: bool = False) -> None:
@@ -213,7 +213,7 @@ class _Basis:
             table[self.origin + 1 :] += base
 
 
-def _coefficients(table: _Array, bases: list[_Basis]) -> _Array:
+def _coefficients(table: _Array, bases: list[_AxisBasis]) -> _Array:
     coefficients, moduli = np.array(table), np.array(np.abs(table))
     for k, basis in enumerate(bases):
         basis.solve(np.moveaxis(coefficients, k, 0), -1)

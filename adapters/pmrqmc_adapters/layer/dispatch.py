@@ -13,7 +13,7 @@ from qutip.core import data
 from pmrqmc_adapters.factors import Matrix
 from pmrqmc_adapters.from_qutip import scipy_matrix
 from pmrqmc_adapters.layer import expression
-from pmrqmc_adapters.layer.expression import Kind, Node, TooLargeError
+from pmrqmc_adapters.layer.expression import Kind, MatrixTooLargeError, Node
 from pmrqmc_adapters.layer.lazy import MAX_DENSE_ROWS, PMR, StandIn
 from pmrqmc_adapters.layer.sizes import true_size
 from pmrqmc_core.form.compare import is_hermitian
@@ -39,13 +39,13 @@ def _to_csr(matrix: PMR) -> Any:
     """Printing a large Qobj converts it to CSR, so this conversion alone must not raise."""
     try:
         return matrix.csr.copy()
-    except TooLargeError:
+    except MatrixTooLargeError:
         return StandIn(matrix)
 
 
 def _to_dense(matrix: PMR) -> Any:
     if math.prod(matrix.shape) > MAX_DENSE_ROWS**2:
-        raise TooLargeError(matrix.expression.size)
+        raise MatrixTooLargeError(matrix.expression.size)
     return data.to(data.Dense, matrix.csr)
 
 

@@ -8,7 +8,7 @@ from functools import cache, reduce
 
 from pmrqmc_adapters import algebra
 from pmrqmc_adapters.from_qutip import data_items
-from pmrqmc_adapters.layer.expression import Node, TooLargeError, fold, post_order, to_csr
+from pmrqmc_adapters.layer.expression import MatrixTooLargeError, Node, fold, post_order, to_csr
 from pmrqmc_adapters.sites import Site
 from pmrqmc_adapters.sums import Sum
 
@@ -90,5 +90,5 @@ def implied_dims(root: Node) -> list[int]:
     post_order((root, 1), needs)
     dims = [end // start for start, end in itertools.pairwise(sorted(cuts))]
     if math.prod(dims) != root.size:
-        raise TooLargeError(root.size)
+        raise MatrixTooLargeError(root.size)
     return dims

@@ -35,7 +35,7 @@ class Node:
     value: Any = None
 
 
-class TooLargeError(ValueError):
+class MatrixTooLargeError(ValueError):
     def __init__(self, size: int) -> None:
         super().__init__(
             f"this operation needs the full matrix, and with about 10**{math.log10(size):.1f} rows "
@@ -96,7 +96,7 @@ def fold(
 def to_csr(root: Node) -> Any:
     """Carry out the operations with QuTiP's own sparse matrices."""
     if root.kind != "matrix" and root.size > _MAX_ROWS:
-        raise TooLargeError(root.size)
+        raise MatrixTooLargeError(root.size)
     return fold(root, lambda node: node.operands, _sparse)
 
 
@@ -141,4 +141,4 @@ def _sparse_product(node: Node, left: Any, right: Any) -> Any:
 
 def _check_nonzeros(node: Node, count: float) -> None:
     if count > _MAX_NONZEROS:
-        raise TooLargeError(node.size)
+        raise MatrixTooLargeError(node.size)

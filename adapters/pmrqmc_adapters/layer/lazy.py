@@ -9,7 +9,7 @@ from qutip.core import data
 from pmrqmc_adapters.algebra import Item
 from pmrqmc_adapters.factors import Matrix
 from pmrqmc_adapters.layer.expand import expand, implied_dims
-from pmrqmc_adapters.layer.expression import Node, TooLargeError, post_order, to_csr
+from pmrqmc_adapters.layer.expression import MatrixTooLargeError, Node, post_order, to_csr
 from pmrqmc_adapters.layer.sizes import Shape
 from pmrqmc_adapters.lowering import lower
 from pmrqmc_adapters.sites import site_of
@@ -140,7 +140,7 @@ class StandIn:
         return digits[::-1]
 
     def _refuse(self) -> NoReturn:
-        raise TooLargeError(self._matrix.expression.size)
+        raise MatrixTooLargeError(self._matrix.expression.size)
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         self._refuse()

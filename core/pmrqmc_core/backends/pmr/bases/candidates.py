@@ -7,7 +7,7 @@ import numpy as np
 from pmrqmc_core.backends.pmr.bases.basis import Basis
 from pmrqmc_core.backends.pmr.bases.couplings import couplings_of
 from pmrqmc_core.backends.pmr.bases.displacing import displaced_bases
-from pmrqmc_core.backends.pmr.bases.frames import Frames
+from pmrqmc_core.backends.pmr.bases.frames import SiteFrames
 from pmrqmc_core.backends.pmr.bases.joining import joined_basis
 from pmrqmc_core.backends.pmr.bases.turning import (
     AXES,
@@ -23,7 +23,7 @@ class Candidates:
     """``pinned`` sites should keep their states, as a charge of the sector reads them."""
 
     def __init__(self, h: Form, pinned: set[int]) -> None:
-        self._h, self._pinned, self._frames = h, pinned, Frames(couplings_of(h))
+        self._h, self._pinned, self._frames = h, pinned, SiteFrames(couplings_of(h))
         self._seen: list[Basis] = [Basis()]
 
     def plain(self, observables: list[Form], beta: float) -> Iterator[Basis]:

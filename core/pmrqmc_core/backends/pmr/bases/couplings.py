@@ -45,13 +45,13 @@ class Wide(NamedTuple):
         )
 
 
-class Couplings(NamedTuple):
+class SiteTensors(NamedTuple):
     dims: tuple[int, ...]
     tensors: dict[Place, Tensor]
     wide: list[Wide]
 
 
-def couplings_of(form: Form) -> Couplings:
+def couplings_of(form: Form) -> SiteTensors:
     splitter = _Splitter(form.dims)
     pieces: defaultdict[Place, list[Tensor]] = defaultdict(list)
     wide = []
@@ -68,7 +68,7 @@ def couplings_of(form: Form) -> Couplings:
                 pieces[Place(sites, term.ladders)].append(tensor)
     sums = {place: splitter.total(own) for place, own in pieces.items()}
     tensors = {place: tensor for place, tensor in sums.items() if tensor is not None}
-    return Couplings(form.dims, _without_specks(tensors), wide)
+    return SiteTensors(form.dims, _without_specks(tensors), wide)
 
 
 def _without_specks(tensors: dict[Place, Tensor]) -> dict[Place, Tensor]:

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from pmrqmc_core.backends.pmr.bases.couplings import (
-    Couplings,
     Place,
+    SiteTensors,
     Tensor,
     to_coordinates,
     to_matrices,
@@ -160,10 +160,10 @@ def joint_eigenbasis(matrices: list[Tensor]) -> Tensor:
     return unitary
 
 
-class Frames:
+class SiteFrames:
     """The frame of every site that may turn. Sites with like terms share one."""
 
-    def __init__(self, couplings: Couplings) -> None:
+    def __init__(self, couplings: SiteTensors) -> None:
         self.couplings = couplings
         self.places: defaultdict[int, list[Place]] = defaultdict(list)
         """The couplings of each site to other sites or to modes."""

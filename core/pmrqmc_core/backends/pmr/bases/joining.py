@@ -14,7 +14,12 @@ import numpy as np
 
 from pmrqmc_core.backends.pmr.bases.basis import Basis
 from pmrqmc_core.backends.pmr.bases.couplings import Place, Tensor, to_matrices
-from pmrqmc_core.backends.pmr.bases.frames import SAME, Frames, generic_weights, joint_eigenbasis
+from pmrqmc_core.backends.pmr.bases.frames import (
+    SAME,
+    SiteFrames,
+    generic_weights,
+    joint_eigenbasis,
+)
 from pmrqmc_core.backends.pmr.bases.turning import Axes, basis_along
 from pmrqmc_core.compiled.jit import Reals
 
@@ -22,7 +27,7 @@ _MOST_SITES, _MOST_STATES = 4, 32
 """The largest joined site. Tables grow as states⁴; a lower limit cures fewer sign problems."""
 
 
-def joined_basis(frames: Frames, axes: Axes) -> Basis:
+def joined_basis(frames: SiteFrames, axes: Axes) -> Basis:
     """Join all twins, with their total along ``axes``, and turn the other sites along those."""
     groups = _twins(frames)
     if not groups:
@@ -46,7 +51,7 @@ def joined_basis(frames: Frames, axes: Axes) -> Basis:
     return Basis(unitaries)
 
 
-def _twins(frames: Frames) -> list[tuple[int, ...]]:
+def _twins(frames: SiteFrames) -> list[tuple[int, ...]]:
     """Twins have the same neighbours, with or without each other. Some site must stay outside."""
     alike: defaultdict[object, list[int]] = defaultdict(list)
     for site, frame in frames.of.items():
@@ -65,7 +70,7 @@ def _twins(frames: Frames) -> list[tuple[int, ...]]:
     return groups
 
 
-def _equally_coupled(frames: Frames, sites: list[int]) -> list[tuple[int, ...]]:
+def _equally_coupled(frames: SiteFrames, sites: list[int]) -> list[tuple[int, ...]]:
     whole = tuple(sites)
     if all(_are_twins(frames, sites[0], site, whole) for site in sites[1:]):
         return [whole]
@@ -82,14 +87,14 @@ def _equally_coupled(frames: Frames, sites: list[int]) -> list[tuple[int, ...]]:
     return [tuple(group) for group in groups if len(group) > 1]
 
 
-def _are_twins(frames: Frames, one: int, other: int, group: tuple[int, ...]) -> bool:
+def _are_twins(frames: SiteFrames, one: int, other: int, group: tuple[int, ...]) -> bool:
     a, b = (_outer_terms(frames, site, group) for site in (one, other))
     return a.keys() == b.keys() and all(
         np.abs(a[key] - b[key]).max() <= SAME * np.abs(a[key]).max() for key in a
     )
 
 
-def _outer_terms(frames: Frames, site: int, group: tuple[int, ...]) -> dict[Place, Tensor]:
+def _outer_terms(frames: SiteFrames, site: int, group: tuple[int, ...]) -> dict[Place, Tensor]:
     """Return a site's couplings to the outside, by the rest of their place, with its axis first."""
     return {
         place._replace(sites=tuple(s for s in place.sites if s != site)): np.moveaxis(
@@ -100,7 +105,9 @@ def _outer_terms(frames: Frames, site: int, group: tuple[int, ...]) -> dict[Plac
     }
 
 
-def _inner_terms(frames: Frames, group: tuple[int, ...]) -> list[tuple[tuple[int, int], Tensor]]:
+def _inner_terms(
+    frames: SiteFrames, group: tuple[int, ...]
+) -> list[tuple[tuple[int, int], Tensor]]:
     pairs = itertools.combinations(range(len(group)), 2)
     found = (
         (pair, frames.couplings.tensors.get(Place((group[pair[0]], group[pair[1]]))))

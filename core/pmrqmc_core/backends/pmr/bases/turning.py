@@ -10,7 +10,7 @@ from pmrqmc_core.backends.pmr.bases.couplings import Place, Tensor, couplings_of
 from pmrqmc_core.backends.pmr.bases.frames import (
     SAME,
     Frame,
-    Frames,
+    SiteFrames,
     commutator,
     generic_weights,
     operators_on,
@@ -29,7 +29,7 @@ _TILT = 1.0
 Axes = dict[int, Reals]
 
 
-def local_bases(frames: Frames, pinned: set[int]) -> Iterator[Basis]:
+def local_bases(frames: SiteFrames, pinned: set[int]) -> Iterator[Basis]:
     """Yield bases that each site chooses alone: that of its couplings, or of its own term."""
 
     def coupled(frame: Frame) -> Reals | None:
@@ -53,7 +53,7 @@ def local_bases(frames: Frames, pinned: set[int]) -> Iterator[Basis]:
         yield basis_along(frames, kept)
 
 
-def tilted_basis(frames: Frames, observables: list[Form], beta: float) -> Basis:
+def tilted_basis(frames: SiteFrames, observables: list[Form], beta: float) -> Basis:
     """Return the eigenbases of dominant terms, each first tilted a little by the observables.
 
     The tilt is left over as a weak off-diagonal term. Its kinks measure those observables, whose
@@ -81,7 +81,7 @@ def is_diagonal(axis: Reals) -> bool:
     )
 
 
-def basis_along(frames: Frames, axes: Axes) -> Basis:
+def basis_along(frames: SiteFrames, axes: Axes) -> Basis:
     made: dict[tuple[int, int], Tensor | None] = {}
     unitaries: dict[tuple[int, ...], Tensor] = {}
     for site, axis in axes.items():
@@ -93,7 +93,7 @@ def basis_along(frames: Frames, axes: Axes) -> Basis:
     return Basis(unitaries)
 
 
-def aligned_axes(frames: Frames, choice: int) -> Axes:
+def aligned_axes(frames: SiteFrames, choice: int) -> Axes:
     """Take one axis of the site that singles out the most, and carry it along the couplings.
 
     If a coupling is J z⊗z′ plus terms that are off-diagonal on both sites, contracting it with z
@@ -119,7 +119,7 @@ def aligned_axes(frames: Frames, choice: int) -> Axes:
     return axes
 
 
-def _edge_of_fields(frames: Frames, root: int) -> Reals | None:
+def _edge_of_fields(frames: SiteFrames, root: int) -> Reals | None:
     """Where isotropic couplings leave the axis free, return one with all fields on one side of it.
 
     The fields are compared in the frame in which the couplings are ferromagnetic.
@@ -152,7 +152,7 @@ def _edge_of_fields(frames: Frames, root: int) -> Reals | None:
 class _Carrier:
     """Keeps equal axes as one object, so that a lattice needs only a few contractions."""
 
-    def __init__(self, frames: Frames) -> None:
+    def __init__(self, frames: SiteFrames) -> None:
         self._frames = frames
         self._carried: dict[object, tuple[Reals, bool]] = {}
         self._equal: dict[bytes, Reals] = {}

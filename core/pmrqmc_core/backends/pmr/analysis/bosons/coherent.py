@@ -31,7 +31,7 @@ Ray = Mapping[int, complex]
 Trend = Literal["rises", "flat", "falls"]
 
 
-class Monomial(NamedTuple):
+class ModeTerm(NamedTuple):
     """Ladders, times a matrix on one cluster of finite sites. Cluster −1 has no sites."""
 
     ladders: tuple[Ladder, ...]
@@ -51,9 +51,9 @@ class _Raw(NamedTuple):
     """The finite sites that it involves and that are not pinned."""
 
 
-def monomials(
+def mode_terms(
     h: Form, pinned: Mapping[int, int], fill: Sequence[int]
-) -> tuple[list[Monomial], bool]:
+) -> tuple[list[ModeTerm], bool]:
     """Return the terms of degree ≥ 2 in the modes that are not pinned to a level.
 
     Lower degrees cannot confine. A cluster too large for a matrix is pinned to ``fill``, and the
@@ -94,7 +94,7 @@ def monomials(
         degree = sum([r + k for _, r, k in ladders])
         if known[key][1]:
             alone = len(part.terms) == 1
-            found.append(Monomial(ladders, degree, cluster, *known[key], not part.shifts, alone))
+            found.append(ModeTerm(ladders, degree, cluster, *known[key], not part.shifts, alone))
     return found, len(levels) > len(pinned)
 
 
@@ -113,7 +113,7 @@ def _matrix(
 
 
 def lowest_states(
-    terms: Iterable[Monomial], ray: Ray, speeds: Mapping[int, int] | None = None
+    terms: Iterable[ModeTerm], ray: Ray, speeds: Mapping[int, int] | None = None
 ) -> tuple[dict[int, Matrix], list[tuple[float, float]]]:
     """Follow αᵢ = t^speedᵢ · rayᵢ, with each cluster in its lowest state as t → ∞.
 
@@ -145,7 +145,7 @@ def lowest_states(
     return states, [(values[power], scales[power]) for power in powers]
 
 
-def trend(terms: Iterable[Monomial], ray: Ray) -> Trend:
+def trend(terms: Iterable[ModeTerm], ray: Ray) -> Trend:
     """Return how the lowest energy ends along a ray. In case of doubt it rises."""
     states, coefficients = lowest_states(terms, ray)
     for rank, (value, scale) in enumerate(coefficients):

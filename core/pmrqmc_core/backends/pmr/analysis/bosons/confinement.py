@@ -13,10 +13,10 @@ import numpy as np
 
 from pmrqmc_core.backends.pmr.analysis.bosons.coherent import (
     ZERO,
-    Monomial,
+    ModeTerm,
     Ray,
     lowest_states,
-    monomials,
+    mode_terms,
     trend,
 )
 from pmrqmc_core.backends.pmr.analysis.bosons.quadratic import is_dominant, soft_ray
@@ -48,7 +48,7 @@ def check_confined(h: Form, sector: Sector | None) -> None:
     rng = np.random.default_rng(0)
     for trial, fill in enumerate((0 * top, top, rng.integers(top + 1))):
         member = sector.members[trial * (len(sector.members) - 1) // 2].tolist() if sector else []
-        terms, filled = monomials(h, dict(zip(held, member, strict=True)), fill.tolist())
+        terms, filled = mode_terms(h, dict(zip(held, member, strict=True)), fill.tolist())
         _Checker(h, terms).check(free)
         if not filled and (not sector or len(sector.members) == 1):
             return
@@ -58,7 +58,7 @@ def _check_within(h: Form, sector: Sector, shares: dict[int, float]) -> None:
     """Try modes that fill together inside the sector, as they can at a fixed difference."""
     member = zip(sector.sites, sector.members[0].tolist(), strict=True)
     pinned = {site: level for site, level in member if site not in shares}
-    terms = monomials(h, pinned, [0] * len(h.dims))[0]
+    terms = mode_terms(h, pinned, [0] * len(h.dims))[0]
     ray = {mode: math.sqrt(share) + 0j for mode, share in shares.items()}
     turned = list(ray)[: _MAX_TRIALS // (len(terms) + 1)]
     for own in (ray, *(ray | {mode: ray[mode] * phase} for mode in turned for phase in _PHASES)):
@@ -74,10 +74,10 @@ def _check_within(h: Form, sector: Sector, shares: dict[int, float]) -> None:
 class _Checker:
     """The trials for one state of the pinned sites."""
 
-    def __init__(self, h: Form, terms: list[Monomial]) -> None:
+    def __init__(self, h: Form, terms: list[ModeTerm]) -> None:
         self._bosons = [site for site, dim in enumerate(h.dims) if dim == BOSON]
         self._terms = terms
-        self._on: defaultdict[tuple[int, ...], list[Monomial]] = defaultdict(list)
+        self._on: defaultdict[tuple[int, ...], list[ModeTerm]] = defaultdict(list)
         for term in terms:
             self._on[tuple([ladder.site for ladder in term.ladders])].append(term)
         self._passed: set[object] = set()
@@ -174,7 +174,7 @@ class _Checker:
 
     def _rays(
         self, groups: Sequence[tuple[int, ...]], sizes: dict[int, complex]
-    ) -> Iterator[tuple[list[Monomial], Ray]]:
+    ) -> Iterator[tuple[list[ModeTerm], Ray]]:
         yield self._terms, sizes
         starting = defaultdict(list)
         for on in self._on:
@@ -194,7 +194,7 @@ class _Checker:
             if work > 5 * _MAX_TRIALS:
                 return
 
-    def _is_new(self, terms: Sequence[Monomial]) -> bool:
+    def _is_new(self, terms: Sequence[ModeTerm]) -> bool:
         """Whether these terms are not a translated copy of some that were tried before."""
         modes: dict[int, int] = {}
         clusters = {-1: -1}
@@ -211,5 +211,5 @@ class _Checker:
         return new
 
 
-def _repels(term: Monomial) -> bool:
+def _repels(term: ModeTerm) -> bool:
     return term.diagonal and bool(term.matrix.real.min() >= 0)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import linalg
 
-from pmrqmc_core.backends.pmr.analysis.bosons.coherent import Matrix, Monomial, Ray, lowest_states
+from pmrqmc_core.backends.pmr.analysis.bosons.coherent import Matrix, ModeTerm, Ray, lowest_states
 
 _MAX_DENSE = 300
 """The largest matrix diagonalised densely, in cubic time. Past it ARPACK is used, and may fail."""
@@ -20,7 +20,7 @@ _WORK = 200_000
 """Terms evaluated in all rounds together, which bounds that time in large models."""
 
 
-def is_dominant(terms: Sequence[Monomial]) -> bool:
+def is_dominant(terms: Sequence[ModeTerm]) -> bool:
     """Whether each mode's own frequency exceeds its couplings, whatever their phases."""
     margins: defaultdict[int, float] = defaultdict(float)
     lowest: dict[int, float] = {}
@@ -35,7 +35,7 @@ def is_dominant(terms: Sequence[Monomial]) -> bool:
     return all(margin > 0 for margin in margins.values())
 
 
-def soft_ray(terms: Sequence[Monomial], positive: bool) -> Ray | None:
+def soft_ray(terms: Sequence[ModeTerm], positive: bool) -> Ray | None:
     """Return a ray on which terms of degree 2 give about 0 or less; with α ≥ 0 if ``positive``.
 
     The ray and the state of the finite sites are improved in turn.
@@ -60,7 +60,7 @@ def soft_ray(terms: Sequence[Monomial], positive: bool) -> Ray | None:
 
 
 def _real_form(
-    terms: Sequence[Monomial], modes: Sequence[int], states: dict[int, Matrix], positive: bool
+    terms: Sequence[ModeTerm], modes: Sequence[int], states: dict[int, Matrix], positive: bool
 ) -> sparse.csc_matrix:
     """Return the symmetric matrix of the energy in (Re α₀, Im α₀, Re α₁, …)."""
     index = {mode: 2 * k for k, mode in enumerate(modes)}

@@ -50,7 +50,7 @@ def fit_reordering(h: Form) -> dict[int, int] | None:
     ):
         return None
     count = sum(len(term.sites) for _, part in parts for term in part.terms)
-    system, basis = Congruences(dict.fromkeys(range(count), 2), _WORK), _Basis()
+    system, basis = Congruences(dict.fromkeys(range(count), 2), _WORK), _FlipBasis()
     used = 0
     for j, part in parts:
         near = [site for site in part.sites if h.dims[site] == 2]
@@ -93,7 +93,7 @@ def _table_signs(table: NDArray[np.complex128], idle: tuple[int, ...]) -> _Signs
     return sorted(signs - {((), 0)})
 
 
-class _Basis:
+class _FlipBasis:
     """Flips that are independent modulo 2, in echelon form."""
 
     def __init__(self) -> None:

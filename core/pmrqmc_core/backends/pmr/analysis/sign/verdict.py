@@ -26,25 +26,25 @@ _ROUNDING = 1e-10
 """A proof ignores phases up to this. More hides true ones; less lets rounding spoil the proof."""
 
 
-class Verdict(NamedTuple):
+class SignVerdict(NamedTuple):
     sign_free: bool | None
     witness: Walk | None
     reason: str
 
 
-def decide_sign(h: Form) -> Verdict:
+def decide_sign(h: Form) -> SignVerdict:
     """Prove a Hermitian H sign-free, find a witness, or say that neither succeeded."""
     try:
         gauge = find_gauge(h)
     except FrustratedError as error:
         return _search(h, error.permutation)
     if gauge.phases is None:
-        return Verdict(True, None, "no off-diagonal element is positive or complex")
+        return SignVerdict(True, None, "no off-diagonal element is positive or complex")
     how = "a reordering of modes and one-site phases" if gauge.reordering else "one-site phases"
-    return Verdict(True, None, f"{how} make every off-diagonal element negative")
+    return SignVerdict(True, None, f"{how} make every off-diagonal element negative")
 
 
-def _search(h: Form, suspect: int) -> Verdict:
+def _search(h: Form, suspect: int) -> SignVerdict:
     searcher, proved, room = Searcher(h), True, 2 * _MAX_EDGES
     witness = None
     for sites, permutations in _clusters(h):
@@ -58,10 +58,12 @@ def _search(h: Form, suspect: int) -> Verdict:
             break
         proved &= graph.worst <= _ROUNDING and all(h.dims[site] for site in sites)
     if not witness and proved:
-        return Verdict(True, None, "a search of all basis states found no closed walk with a phase")
+        reason = "a search of all basis states found no closed walk with a phase"
+        return SignVerdict(True, None, reason)
     if witness := witness or searcher.search(suspect):
-        return Verdict(False, witness, f"a closed walk of {len(witness.steps)} steps has a phase")
-    return Verdict(None, None, "neither a gauge nor a closed walk with a phase was found")
+        reason = f"a closed walk of {len(witness.steps)} steps has a phase"
+        return SignVerdict(False, witness, reason)
+    return SignVerdict(None, None, "neither a gauge nor a closed walk with a phase was found")
 
 
 def _clusters(h: Form) -> list[tuple[list[int], list[int]]]:

@@ -14,9 +14,12 @@ from .filters import faded
 from .tables import ChannelTables, LinkTables, channel_value
 
 
-class Web(Struct):
+class Retardation(Struct):
     channels: ChannelTables
     links: LinkTables
+
+
+Web = Retardation  # the name that `worldline/remembering.py` imports
 
 
 @inline
@@ -66,9 +69,9 @@ def _overlap(chain: Chain, channels: ChannelTables, a: int, b: int, w: float) ->
 
 
 @Routine
-def stretch_gain(chain: Chain, web: Web) -> None:
+def stretch_gain(chain: Chain, own: Retardation) -> None:
     """Set ``Recall.change`` for the proposal in hand."""
-    channels, links, change = web.channels, web.links, 0.0
+    channels, links, change = own.channels, own.links, 0.0
     for k in range(chain.moved_count if chain.run.beta else 0):
         site = chain.moved[k]
         for entry in range(channels.of_site_start[site], channels.of_site_start[site + 1]):

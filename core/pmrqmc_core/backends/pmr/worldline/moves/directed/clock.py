@@ -27,7 +27,7 @@ from .channels import Channels
 from .rates import Head
 
 
-class Clock(Struct):
+class MemoryClock(Struct):
     chain: Chain
     channels: ChannelTables
     links: LinkTables
@@ -60,7 +60,7 @@ def turned_by_memory(chain: Chain, head: Head, start: int) -> bool:
 
 
 @inline
-def _read(head: Head, clock: Clock, channel: int, time: int) -> float:
+def _read(head: Head, clock: MemoryClock, channel: int, time: int) -> float:
     """Return a channel's value. The lines do not hold the state just above the head."""
     lines = clock.chain.lines
     at = locate(lines, clock.channels.site[channel], time)
@@ -69,7 +69,7 @@ def _read(head: Head, clock: Clock, channel: int, time: int) -> float:
 
 
 @inline
-def _draw_channel(head: Head, clock: Clock) -> tuple[int, float]:
+def _draw_channel(head: Head, clock: MemoryClock) -> tuple[int, float]:
     """Return a channel of the head's site by its share of the rate, and f(lo) − f(hi)."""
     channels = clock.channels
     first, end = channels.of_site_start[head.site], channels.of_site_start[head.site + 1]
@@ -84,7 +84,7 @@ def _draw_channel(head: Head, clock: Clock) -> tuple[int, float]:
 
 
 @kernel
-def _turns(head: Head, clock: Clock) -> bool:
+def _turns(head: Head, clock: MemoryClock) -> bool:
     """Draw a link and a lag, and turn with max(0, −Δf · strength · f_b)/|Δf|."""
     run, links = clock.chain.run, clock.links
     run.work += 50
@@ -99,7 +99,7 @@ def _turns(head: Head, clock: Clock) -> bool:
 
 
 @Routine
-def run_clock(head: Head, clock: Clock) -> None:
+def run_clock(head: Head, clock: MemoryClock) -> None:
     """Try the ticks of a flight in turn. −``credit`` is the rate integrated past the next one."""
     run, end, sign = clock.chain.run, head.time, 1 if head.up else -1
     per_tick, flown = _rate(head) * (run.beta * TICK), abs(end - head.flight_start)

@@ -14,9 +14,9 @@ from ...state.hook import Hook, hook
 from ...state.undo import keep_lines, undo_if_abandoned
 from .balances import BALANCES, Balances, subtract_balances
 from .channels import PER_ENTRY, Channels, build_channels, linear_terms
-from .clock import Clock, clock_rates, run_clock
+from .clock import MemoryClock, clock_rates, run_clock
 from .conversion import Converter, build_forks, convert
-from .ends import Pairs, make_pairs
+from .ends import EndEstimator, make_pairs
 from .measurable import measurable
 from .pair_weights import build_pair_weights
 from .rates import Head, WormTuning, fill_rates
@@ -48,7 +48,7 @@ class Worms(Struct):
     """Each kind of worm has its own events, or the longer kind would take nearly all of them."""
     untailed: Untailed
     head: Head
-    pairs: Pairs
+    pairs: EndEstimator
 
 
 class DirectedWorm(Move):
@@ -141,7 +141,7 @@ class DirectedWorm(Move):
 
     def _attach_clock(self, assembly: Assembly, head: Head) -> None:
         model, key = self.model, ("clock", assembly.state.levels)
-        clock = Clock(chain=assembly.chain, channels=model.memory_channels, links=model.links)
+        clock = MemoryClock(chain=assembly.chain, channels=model.memory_channels, links=model.links)
         head.clock = hook(run_clock, head, clock)
         head.clock_rates = model.table(
             key, lambda: clock_rates(model.memory, model.links, head.channels)

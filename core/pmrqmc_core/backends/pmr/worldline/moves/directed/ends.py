@@ -54,7 +54,7 @@ class Ends(Struct):
     """For each slot, how often a head starts in it."""
 
 
-class Pairs(Struct):
+class EndEstimator(Struct):
     ends: Ends
     displacements: Displacements
     share: float = 0.0
@@ -64,13 +64,15 @@ class Pairs(Struct):
     """The place of the grid that the head comes to next."""
 
 
-def make_pairs(move: Move, structure: Structure, assembly: Assembly) -> Pairs:
+def make_pairs(move: Move, structure: Structure, assembly: Assembly) -> EndEstimator:
     """Return what one step needs to measure the parts that the move has taken."""
     ends = move.model.table(
         ("ends", move.beta),
         lambda: _build_ends(move.plan, move.beta, assembly.tables, structure, move.parts),
     )
-    return Pairs(ends=ends, displacements=make_displacements(move.model, assembly, ends.timed))
+    return EndEstimator(
+        ends=ends, displacements=make_displacements(move.model, assembly, ends.timed)
+    )
 
 
 def _build_ends(
@@ -108,7 +110,7 @@ def _end_keys(head: Head) -> tuple[int, int]:
 
 
 @inline
-def ticks_to_mark(head: Head, pairs: Pairs) -> int:
+def ticks_to_mark(head: Head, pairs: EndEstimator) -> int:
     """Return how far ahead the head is measured next, or a distance that it cannot fly."""
     if not len(pairs.ends.favoured_slot):
         return 2 * PERIOD
@@ -120,7 +122,7 @@ def ticks_to_mark(head: Head, pairs: Pairs) -> int:
 
 
 @kernel
-def _ticks_to_place(head: Head, pairs: Pairs) -> int:
+def _ticks_to_place(head: Head, pairs: EndEstimator) -> int:
     ends, grid = pairs.ends, pairs.ends.grid
     tail_key, head_key = _end_keys(head)
     if find(ends.heads, head_key) < 0 or find(ends.probes, tail_key) < 0:
@@ -136,7 +138,7 @@ def _ticks_to_place(head: Head, pairs: Pairs) -> int:
 
 
 @inline
-def _visit(chain: Chain, head: Head, pairs: Pairs) -> complex:
+def _visit(chain: Chain, head: Head, pairs: EndEstimator) -> complex:
     """Return phase / (h_head · h_tail), per attempt."""
     channels, lines = head.channels, chain.lines
     after = lines.state[locate(lines, head.tail_site, head.tail_time)]
@@ -145,7 +147,7 @@ def _visit(chain: Chain, head: Head, pairs: Pairs) -> complex:
 
 
 @kernel
-def measure_ends(chain: Chain, head: Head, pairs: Pairs) -> None:
+def measure_ends(chain: Chain, head: Head, pairs: EndEstimator) -> None:
     """Measure with a head that has just stepped off a mark."""
     ends = pairs.ends
     if ends.timed:
@@ -165,7 +167,7 @@ def measure_ends(chain: Chain, head: Head, pairs: Pairs) -> None:
 
 
 @inline
-def _measure_response(chain: Chain, head: Head, pairs: Pairs) -> None:
+def _measure_response(chain: Chain, head: Head, pairs: EndEstimator) -> None:
     ends, lines = pairs.ends, chain.lines
     if not has_output(ends.grid, pairs.place):
         return
@@ -193,7 +195,7 @@ def _measure_response(chain: Chain, head: Head, pairs: Pairs) -> None:
 
 
 @inline
-def _record_pair(chain: Chain, pairs: Pairs, i: int, j: int, estimate: complex) -> None:
+def _record_pair(chain: Chain, pairs: EndEstimator, i: int, j: int, estimate: complex) -> None:
     grid, place = pairs.ends.grid, pairs.place
     if not len(pairs.displacements.sums):
         record_response(chain, grid, place, i, j, estimate)

@@ -28,7 +28,7 @@ from ...state.lines import (
 from ...state.stretch import clear_proposal, kink_amplitude, kink_ratio, propose
 from .channels import ABOVE, PER_ENTRY
 from .clock import turned_by_memory
-from .ends import FAVOURED, Pairs, measure_ends, ticks_to_mark
+from .ends import FAVOURED, EndEstimator, measure_ends, ticks_to_mark
 from .rates import (
     Head,
     channel_total,
@@ -283,7 +283,7 @@ def _moving_rate(head: Head) -> float:
 
 
 @inline
-def _next_stop(chain: Chain, head: Head, pairs: Pairs) -> tuple[int, bool]:
+def _next_stop(chain: Chain, head: Head, pairs: EndEstimator) -> tuple[int, bool]:
     """Return how long the rates hold, as a time, and whether the head is to be measured there.
 
     They hold up to the next leg or sentinel on the head's own line, or on a neighbour's.
@@ -346,7 +346,7 @@ def _meets_fork(head: Head, time: int) -> bool:
 
 
 @kernel
-def _travel(chain: Chain, head: Head, pairs: Pairs) -> None:
+def _travel(chain: Chain, head: Head, pairs: EndEstimator) -> None:
     """Run the head until the worm closes. Each flight ends in an event, or at the next stop."""
     find_neighbours(chain, head)
     if len(head.clock_rates):
@@ -386,7 +386,7 @@ def _travel(chain: Chain, head: Head, pairs: Pairs) -> None:
 
 
 @inline
-def _choose_slot(chain: Chain, head: Head, pairs: Pairs) -> bool:
+def _choose_slot(chain: Chain, head: Head, pairs: EndEstimator) -> bool:
     """Draw a slot of the head's site, or one that can measure. Each slot balances on its own."""
     ends, starts, rng = pairs.ends, head.channels.slot_start, chain.run.rng
     if len(ends.favoured_slot) and uniform(rng) < FAVOURED:
@@ -400,7 +400,7 @@ def _choose_slot(chain: Chain, head: Head, pairs: Pairs) -> bool:
 
 
 @inline
-def _open(chain: Chain, head: Head, pairs: Pairs, with_tail: bool) -> bool:
+def _open(chain: Chain, head: Head, pairs: EndEstimator, with_tail: bool) -> bool:
     """Start a head beside a tail or a new one-site kink, with probability `_opening_ratio`."""
     channels, lines = head.channels, chain.lines
     if not _choose_slot(chain, head, pairs):
@@ -445,7 +445,7 @@ def _release(chain: Chain, head: Head) -> bool:
 
 
 @kernel
-def directed_worm(chain: Chain, head: Head, pairs: Pairs, with_tail: bool) -> None:
+def directed_worm(chain: Chain, head: Head, pairs: EndEstimator, with_tail: bool) -> None:
     """Try to start a worm. If it leaves the sector, run more until the walk is back in it."""
     run, head.departure = chain.run, head.events
     while running(chain):
