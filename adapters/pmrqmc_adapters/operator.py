@@ -63,7 +63,7 @@ class Operator:
             names[3:] = ["…", f"{names[-1]} ({len(names):,} in all)"]
         count = term_count(self)
         place = ", ".join(names) or "no site"
-        return f"<Operator: {count:,} term{'s' * (count != 1)} on {place}>"
+        return f"<Operator: {count:,} term{'' if count == 1 else 's'} on {place}>"
 
     def __eq__(self, other: object) -> bool:
         """Whether the difference cancels up to rounding, on the union of the two spaces."""

@@ -58,7 +58,7 @@ def _text(site: Site) -> str:
     """Return the repr of a site's label, with no address and with sets in order."""
     kind, value = site
     if kind == _TUPLE:
-        return f"({', '.join(map(_text, value))}{',' * (len(value) == 1)})"
+        return f"({', '.join(map(_text, value))}{',' if len(value) == 1 else ''})"
     if kind == _SET:
         return f"frozenset({{{', '.join(map(_text, value))}}})"
     return str(value.rank()[0]) if kind == _OTHER else repr(value)

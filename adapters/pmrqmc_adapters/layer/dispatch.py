@@ -242,7 +242,7 @@ def register() -> None:
     for operation in data.to.dispatchers:
         function = lazy.get(operation) or _formed(operation)
         kinds = (PMR, data.CSR, data.Dia, data.Dense) if operation in lazy else (PMR, data.Data)
-        output = (data.Data,) * operation.output
+        output = (data.Data,) if operation.output else ()
         mixtures = itertools.product(kinds, repeat=len(operation.inputs))
         entries = [(*inputs, *output, function) for inputs in mixtures if PMR in inputs]
         operation.add_specialisations(entries, _defer=True)

@@ -112,7 +112,7 @@ class StandIn:
 
     def __repr__(self) -> str:
         count = len(self._matrix.terms[1])
-        return f"<a sum of {count:,} tensor product{'s' * (count != 1)}, too large to form>"
+        return f"<a sum of {count:,} tensor product{'' if count == 1 else 's'}, too large to form>"
 
     def __getitem__(self, index: Any) -> complex:
         if not isinstance(index, tuple) or not all(isinstance(k, int | np.integer) for k in index):

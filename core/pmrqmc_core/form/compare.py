@@ -54,7 +54,7 @@ def combination(
     target: Permutation, basis: Sequence[Permutation], dims: Sequence[int], constant: bool = False
 ) -> NDArray[np.complex128] | None:
     """Return c with target = Σ cₖ basisₖ (+ c₋₁ if ``constant``), or None if there is none."""
-    parts = [target, *basis] + [Permutation((), (_number(1),))] * constant
+    parts = [target, *basis, Permutation((), (_number(1),))] if constant else [target, *basis]
     grouped = [_by_ladders(_with_string(p.terms, p.string ^ target.string)) for p in parts]
     rows, scale = [np.zeros((1, len(parts)), np.complex128)], 0.0
     for ladders in dict.fromkeys(key for groups in grouped for key in groups):
@@ -87,7 +87,8 @@ def _differences(form: Form) -> Iterator[list[Term]]:
     """Yield the amplitudes of H − H† that are not plainly zero."""
     real = {key for key, table in _tables(form.diagonal).items() if not table.imag.any()}
     terms = [t for t in form.diagonal if not all(id(block.table) in real for block in t.blocks)]
-    terms += [_number(form.constant)] * bool(form.constant.imag)
+    if form.constant.imag:
+        terms.append(_number(form.constant))
     if terms:
         yield terms + [_minus_adjoint(term, ()) for term in terms]
     matcher = _Matcher()

@@ -138,8 +138,9 @@ class _Turner:
             for r, k in itertools.product(range(raised + 1), range(lowered + 1)):
                 value = math.comb(raised, r) * alpha.conjugate() ** (raised - r)
                 value *= math.comb(lowered, k) * alpha ** (lowered - k)
-                band = _ladder_band(r, k, self._basis.levels.get(site))
-                own += [(value, ((self._number[site,], (band,)),) * bool(r or k))] * bool(value)
+                if value:
+                    band = _ladder_band(r, k, self._basis.levels.get(site))
+                    own.append((value, ((self._number[site,], (band,)),) if r or k else ()))
             found = [(a * b, x + y) for a, x in found for b, y in own]
         return found
 

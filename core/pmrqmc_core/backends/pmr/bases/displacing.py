@@ -28,7 +28,7 @@ def displaced_bases(h: Form) -> Iterator[Basis]:
             drive = [term for term in part.terms if term.ladders == (Ladder(site, 1, 0),)]
             if drive and (found := _ends(drive, bool(part.string))):
                 ends[site] = found
-    for k in range(2 * bool(ends)):
+    for k in (0, 1) if ends else ():
         yield Basis({}, {site: -own[k] / frequency[site] for site, own in ends.items()})
 
 

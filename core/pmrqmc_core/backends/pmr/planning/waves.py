@@ -83,7 +83,7 @@ def prime_factors(n: int) -> list[int]:
         else:
             factors.append(p)
             n //= p
-    return factors + [n] * (n > 1)
+    return [*factors, n] if n > 1 else factors
 
 
 def _short_axes(offsets: Reals) -> Reals:

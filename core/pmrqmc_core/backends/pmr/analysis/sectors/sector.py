@@ -112,10 +112,10 @@ def _check_charge(h: Form, charge: Form, name: str) -> None:
     if not is_hermitian(charge):
         raise ValueError(f"the operator of {name} is not real. Give a Hermitian one.")
     if part := violation(h, charge):
-        count = len(part.shifts)
+        sites = "1 site" if len(part.shifts) == 1 else f"{len(part.shifts)} sites"
         raise ValueError(
-            f"the operator of {name} is not conserved: H has a term on {count} "
-            f"site{'s' * (count > 1)} that changes it. Fix only quantities that commute with H."
+            f"the operator of {name} is not conserved: H has a term on {sites} that changes it. "
+            "Fix only quantities that commute with H."
         )
 
 

@@ -86,10 +86,10 @@ class DirectedWorm(Move):
     def choose_amount(self, covered: Coverage) -> float:
         self._only_measures = covered.everything or covered.singles
         if self._only_measures:
-            return _MEASURING * bool(self.parts)
+            return _MEASURING if self.parts else 0.0
         if covered.cycles and self.model.remembers_simply:
             return _BESIDE_PAIRS
-        return _MOVING * bool(self.reached)
+        return _MOVING if self.reached else 0.0
 
     def install(self, assembly: Assembly) -> None:
         tables, levels = assembly.tables, assembly.state.levels
@@ -114,7 +114,7 @@ class DirectedWorm(Move):
             self._attach_clock(assembly, head)
         if self._structure.forks:
             self._attach_forks(assembly, head)
-        share = _UNTAILED * (channels.single_scale > 0)
+        share = _UNTAILED if channels.single_scale > 0 else 0.0
         worms = Worms(
             amount=self.amount,
             untailed_amount=self.amount * share,

@@ -57,7 +57,7 @@ def _exits_by_total(form: Form, ops: list[int]) -> dict[Shifts, list[Exit]]:
         for k, (site, own) in enumerate(shifts):
             for shift in sorted(slots[site]):
                 both = (own + shift) % form.dims[site] if form.dims[site] else own + shift
-                total = (*shifts[:k], *[(site, both)] * bool(both), *shifts[k + 1 :])
+                total = shifts[:k] + (((site, both),) if both else ()) + shifts[k + 1 :]
                 exits[total].append(Exit(op, (site, shift)))
     for total, found in exits.items():
         for k, (site, shift) in enumerate(total):
