@@ -121,9 +121,7 @@ def _by_shift(
 def _expand(states: _Array, values: _Array, shape: tuple[int, ...]) -> Iterator[_Monomial]:
     """Yield monomials that add up to the function with these nonzero values."""
     if len(states) <= len(shape) and math.prod(shape) > _LARGEST_LOOKUP:
-        for digits, value in zip(
-            np.transpose(np.unravel_index(states, shape)), values, strict=True
-        ):
+        for *digits, value in zip(*np.unravel_index(states, shape), values, strict=True):
             yield complex(value), {k: _unit(shape[k], z) for k, z in enumerate(digits)}
         return
     table = np.zeros(math.prod(shape), values.dtype)
@@ -134,9 +132,7 @@ def _expand(states: _Array, values: _Array, shape: tuple[int, ...]) -> Iterator[
 
 
 def _unit(dim: int, state: int) -> _Array:
-    unit = np.zeros(dim)
-    unit[state] = 1
-    return unit
+    return np.eye(1, dim, state).ravel()
 
 
 def _factor_out(table: _Array) -> tuple[_Array, list[int], dict[int, _Array]]:

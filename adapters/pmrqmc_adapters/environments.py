@@ -1,6 +1,7 @@
 """QuTiP's bosonic environments as functions J(ω) that can be read at any ω > 0."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,7 @@ def check_environment(x: object, name: str) -> None:
 
 def density_of(environment: Any) -> Density:
     """QuTiP extrapolates tables as cubics, and its transforms grow with ω, so confine both."""
-
-    def density(omega: Reals) -> Reals:
-        return _read(environment, omega)
-
+    density = partial(_read, environment)
     if isinstance(environment, qutip.ExponentialBosonicEnvironment):
         return _from_exponents(environment.exponents)
     if getattr(environment, "tMax", None):

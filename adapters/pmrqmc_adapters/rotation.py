@@ -48,8 +48,7 @@ def rotated(terms: Sum, unitaries: Any, inverse: bool) -> Sum:
 
 def _by_site(unitaries: Any, dims: Dims) -> dict[Site, Any]:
     if is_qutip(unitaries):
-        sites = [site for site in dims if not is_mode(site)]
-        return dict.fromkeys(sites, unitaries)
+        return {site: unitaries for site in dims if not is_mode(site)}
     if isinstance(unitaries, Mapping):
         return {site_of(label): qobj for label, qobj in unitaries.items()}
     if isinstance(unitaries, Sequence):

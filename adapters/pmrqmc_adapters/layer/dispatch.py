@@ -165,9 +165,8 @@ def _iszero(matrix: PMR, tol: float = -1) -> Any:
     if abs(_mean_diagonal(matrix)) > tol + RESIDUE * sum(abs(v) for _, v in matrix.terms[1]):
         return False
     form = matrix.form()
-    terms = [*form.diagonal, *(term for part in form.permutations for term in part.terms)]
-    largest = max([abs(form.constant), *(term.bound() for term in terms)])
-    return largest <= tol
+    bounds = (term.bound() for term in (*form.diagonal, *form.shifting_terms))
+    return max([abs(form.constant), *bounds]) <= tol
 
 
 def _isequal(left: Any, right: Any, atol: float = -1, rtol: float = -1) -> Any:

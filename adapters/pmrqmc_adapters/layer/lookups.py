@@ -50,7 +50,8 @@ def _reusing(rebuild_all: Callable[[Any], None]) -> Callable[[Any], None]:
             if not _restore(dispatcher, setting):
                 # A rebuild wraps some of the entries that it finds, so they must be the plain ones.
                 _restore(dispatcher, _USUAL)
-                _rebuild(dispatcher, setting)
+                dispatcher.rebuild_lookup()
+                _keep(dispatcher, setting)
 
     return hook
 
@@ -61,11 +62,6 @@ def _setting() -> _Setting:
     if dtype is not None:  # the default of QuTiP 5.2
         dtype = data.to.parse(dtype)
     return _USUAL if scope == "creation" else (scope, dtype)
-
-
-def _rebuild(dispatcher: Any, setting: _Setting) -> None:
-    dispatcher.rebuild_lookup()
-    _keep(dispatcher, setting)
 
 
 def _keep(dispatcher: Any, setting: _Setting) -> None:

@@ -1,6 +1,6 @@
 """The terms of D₀ as arrays, so that a model with very many is analysed once for each kind."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -61,6 +61,17 @@ class Census(NamedTuple):
         term = np.flatnonzero(paired[self.kind])
         sites = self.site[self.start[term, None] + np.arange(2)]
         return Pairs(term, sites, corners[self.kind[term]])
+
+
+def term_bounds() -> Callable[[Term], float]:
+    """Return a `Term.bound` that computes each bound once for all terms with the same tables."""
+    known: dict[object, float] = {}
+
+    def bound(term: Term) -> float:
+        key = (*(id(block.table) for block in term.blocks), *(x[1:] for x in term.ladders))
+        return known[key] if key in known else known.setdefault(key, term.bound())
+
+    return bound
 
 
 def census_of(form: Form) -> Census:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.form.form import RESIDUE, Block, Form, Ladder, Permutation, Shifts, Term
-from pmrqmc_core.form.terms import string_sites
+from pmrqmc_core.form.states import States, all_states, evaluate, string_blocks, tables_of
 
 _HERMITIAN = 1e-11
 """The H − H† allowed, relative to the largest term. More hides mistakes; less refuses rounding."""
@@ -29,12 +29,10 @@ _BATCH = 256
 """Random states tested at once. More need memory; fewer need more NumPy calls."""
 _DRAWS_PER_ENTRY, _DRAWS_PER_PRODUCT = 16, 8
 """Random states per entry of the largest table, and per long product. Fewer miss differences."""
-_ONE, _PAULI_Z = np.ones((), np.complex128), np.array([1, -1], np.complex128)
+_ONE = np.ones((), np.complex128)
 
 _Table = NDArray[np.complex128]
 _Blocks = tuple[Block, ...]
-_States = dict[int, NDArray[np.intp]]
-"""The states of each site in a batch of basis states."""
 
 
 def vanishes(part: Permutation, dims: Sequence[int]) -> bool:
@@ -60,7 +58,7 @@ def combination(
     for ladders in dict.fromkeys(key for groups in grouped for key in groups):
         columns = [groups.get(ladders, []) for groups in grouped]
         for count, states in _test_states([b for column in columns for b in column], dims):
-            values = [_evaluate(column, count, states) for column in columns]
+            values = [evaluate(map(Term, column), states, count, residue=0) for column in columns]
             rows.append(np.transpose([total for total, _ in values]))
             scale = max(scale, values[0][1].max())
     table = np.concatenate(rows)
@@ -76,7 +74,7 @@ def is_hermitian(form: Form) -> bool:
     tolerance = None
     for difference in _differences(form):
         if tolerance is None:
-            terms = [*form.diagonal, *(term for part in form.permutations for term in part.terms)]
+            terms = [*form.diagonal, *form.shifting_terms]
             tolerance = _HERMITIAN * _largest_term(terms) + RESIDUE * abs(form.constant)
         if any(value > tolerance for value in _largest_values(difference, form.dims)):
             return False
@@ -85,7 +83,7 @@ def is_hermitian(form: Form) -> bool:
 
 def _differences(form: Form) -> Iterator[list[Term]]:
     """Yield the amplitudes of H − H† that are not plainly zero."""
-    real = {key for key, table in _tables(form.diagonal).items() if not table.imag.any()}
+    real = {key for key, table in tables_of(form.diagonal).items() if not table.imag.any()}
     terms = [t for t in form.diagonal if not all(id(block.table) in real for block in t.blocks)]
     if form.constant.imag:
         terms.append(_number(form.constant))
@@ -165,16 +163,12 @@ def _minus_adjoint(term: Term, shifts: Shifts) -> Term:
 
 def _with_string(terms: Iterable[Term], string: int) -> list[Term]:
     """Multiply by (−1)^z on some sites. Blocks may then overlap, which is harmless here."""
-    signs = tuple(Block((site,), _PAULI_Z) for site in string_sites(string))
+    signs = string_blocks(string)
     return [Term(term.blocks + signs, term.ladders) for term in terms]
 
 
-def _tables(terms: Iterable[Term]) -> dict[int, _Table]:
-    return {id(block.table): block.table for term in terms for block in term.blocks}
-
-
 def _largest_term(terms: Sequence[Term]) -> float:
-    peaks = {key: float(np.abs(table).max()) for key, table in _tables(terms).items()}
+    peaks = {key: float(np.abs(table).max()) for key, table in tables_of(terms).items()}
     return max((math.prod(peaks[id(b.table)] for b in t.blocks) for t in terms), default=0.0)
 
 
@@ -189,35 +183,19 @@ def _largest_values(terms: Iterable[Term], dims: Sequence[int]) -> Iterator[floa
     """Yield the largest modulus of Σ terms in each batch of test states, rounding residue aside."""
     for products in _by_ladders(terms).values():
         for count, states in _test_states(products, dims):
-            total, moduli = _evaluate(products, count, states)
-            size = np.abs(total)
-            yield float(size.max(initial=0, where=size > RESIDUE * moduli))
+            yield float(np.abs(evaluate(map(Term, products), states, count)[0]).max())
 
 
-def _evaluate(
-    products: Iterable[_Blocks], count: int, states: _States
-) -> tuple[_Table, NDArray[np.float64]]:
-    total, moduli = np.zeros(count, np.complex128), np.zeros(count)
-    for blocks in products:
-        value = _ONE
-        for sites, table in blocks:
-            value = value * table[tuple([states[site] for site in sites])]
-        total += value
-        moduli += np.abs(value)
-    return total, moduli
-
-
-def _test_states(products: list[_Blocks], dims: Sequence[int]) -> Iterator[tuple[int, _States]]:
+def _test_states(products: list[_Blocks], dims: Sequence[int]) -> Iterator[tuple[int, States]]:
     """Yield batches of states with their sizes, the same in every call."""
     sites = sorted({site for blocks in products for block in blocks for site in block.sites})
     shape = [dims[site] for site in sites]
     if len(sites) <= 1 or math.prod(shape[:13]) <= _ALL_STATES:
-        count = math.prod(shape)
-        yield count, dict(zip(sites, np.indices(shape).reshape(len(sites), count), strict=True))
+        yield math.prod(shape), all_states(sites, shape)
         return
     rng = np.random.default_rng(0)
 
-    def draw(count: int) -> _States:
+    def draw(count: int) -> States:
         states = (rng.random((len(sites), count)) * np.array(shape)[:, None]).astype(np.intp)
         return dict(zip(sites, states, strict=True))
 

@@ -13,7 +13,6 @@ from pmrqmc_core.form.terms import BOSON, ladder_amplitudes
 
 RESIDUE = 1e-13
 """A sum below this share of its parts' moduli is 0. More drops true terms; less keeps rounding."""
-
 Shifts = tuple[tuple[int, int], ...]
 """(site, shift) pairs, sorted by site. A shift lies in 1 … d − 1, or is any integer on a boson."""
 
@@ -43,6 +42,11 @@ class Term(NamedTuple):
     def sites(self) -> list[int]:
         sites = [site for block in self.blocks for site in block.sites]
         return sites + [ladder.site for ladder in self.ladders]
+
+    @property
+    def counts_bosons(self) -> bool:
+        """Whether the term is a multiple of one mode's b†b."""
+        return len(self.sites) == 1 and [x[1:] for x in self.ladders] == [(1, 1)]
 
     def bound(self, levels: int = 2) -> float:
         """Return the largest modulus, over the lowest ``levels`` live states of each boson."""
@@ -82,11 +86,13 @@ class Form:
         """The position of each permutation, by its shifts."""
         return {p.shifts: j for j, p in enumerate(self.permutations)}
 
+    @property
+    def shifting_terms(self) -> list[Term]:
+        return [term for part in self.permutations for term in part.terms]
+
     def inverse(self, shifts: Shifts) -> Shifts:
         dims = self.dims
-        return tuple(
-            (site, -shift % dims[site] if dims[site] else -shift) for site, shift in shifts
-        )
+        return tuple((s, -shift % dims[s] if dims[s] else -shift) for s, shift in shifts)
 
 
 def sites_of(terms: Iterable[Term]) -> list[int]:
@@ -101,9 +107,7 @@ def tabulate(
     total, moduli = np.zeros(shape, np.complex128), np.zeros(shape)
 
     def spread(table: NDArray[np.inexact], own: Sequence[int]) -> NDArray[np.inexact]:
-        return table.reshape(
-            [n if site in own else 1 for site, n in zip(sites, shape, strict=True)]
-        )
+        return table.reshape([n if s in own else 1 for s, n in zip(sites, shape, strict=True)])
 
     for term in terms:
         parts = [spread(block.table, block.sites) for block in term.blocks]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.form.compare import vanishes
 from pmrqmc_core.form.form import RESIDUE, Block, Form, Ladder, Permutation, Shifts, Term
+from pmrqmc_core.form.states import read_only
 from pmrqmc_core.form.terms import BOSON, Band, Product, Terms, string_sites
 from pmrqmc_core.limits import MAX_PERMUTATIONS
 
@@ -124,7 +125,7 @@ class _Merger:
     def _number(self, values: _Values) -> int:
         number = self._numbers.setdefault(values, len(self._numbers))
         if number == len(self._vectors):
-            self._vectors.append(_read_only(values))
+            self._vectors.append(read_only(values))
         return number
 
     def diagonal(self, monomials: list[_Monomial]) -> tuple[complex, tuple[Term, ...]]:
@@ -201,7 +202,7 @@ class _Merger:
     def _times(self, table: NDArray[np.complex128], scale: complex) -> NDArray[np.complex128]:
         key = (id(table), scale)
         if key not in self._scaled:
-            self._scaled[key] = _read_only(table * scale)
+            self._scaled[key] = read_only(table * scale)
         return self._scaled[key]
 
     def _long_terms(self, group: list[_Monomial], ladders: tuple[Ladder, ...]) -> list[Term]:
@@ -230,12 +231,6 @@ def _boson_choices(band: Band) -> list[_Choice]:
     return [_Choice(value, shift, powers=p if any(p) else None) for value, p in pairs if value]
 
 
-def _read_only(values: object) -> NDArray[np.complex128]:
-    table = np.array(values, np.complex128)
-    table.flags.writeable = False
-    return table
-
-
 def _sum_table(
     shape: tuple[int, ...],
     parts: Iterable[tuple[complex, _Factors]],
@@ -256,7 +251,7 @@ def _sum_table(
         return None
     kept = tuple(k for k in range(len(shape)) if needed[k] or np.diff(total, axis=k).any())
     index = tuple(slice(None) if k in kept else 0 for k in range(len(shape)))
-    return kept, _read_only(total[index])
+    return kept, read_only(total[index])
 
 
 def _cancel(numbers: list[complex]) -> complex:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmrqmc_core.form.form import Form, Term
+from pmrqmc_core.form.states import read_only, tables_of
 
 _NOISE = 3e-14
 """Entries below this share of a site's largest term may be residue. More drops weak couplings."""
@@ -30,16 +31,14 @@ def without_residue(form: Form) -> Form:
         return tuple(term for term in kept if term)
 
     parts = (part._replace(terms=cleaned(part.terms)) for part in form.permutations)
-    return replace(
-        form, diagonal=cleaned(form.diagonal), permutations=tuple(p for p in parts if p.terms)
-    )
+    live = tuple(part for part in parts if part.terms)
+    return replace(form, diagonal=cleaned(form.diagonal), permutations=live)
 
 
 def _floors(form: Form) -> dict[int, float]:
     """Return, for each site that has residue, the size up to which an entry is residue."""
-    terms = [*form.diagonal, *(term for part in form.permutations for term in part.terms)]
-    tables = {id(block.table): block.table for term in terms for block in term.blocks}
-    moduli = np.abs(np.concatenate([np.zeros(1), *(table.ravel() for table in tables.values())]))
+    terms = [*form.diagonal, *form.shifting_terms]
+    moduli = np.abs(np.concatenate([np.zeros(1), *map(np.ravel, tables_of(terms).values())]))
     if not np.any((moduli > 0) & (moduli <= _NOISE * moduli.max())):
         return {}
     largest: defaultdict[int, float] = defaultdict(float)
@@ -77,6 +76,5 @@ def _above(term: Term, floor: float) -> Term | None:
         return term
     first, *rest = term.blocks
     moduli = np.abs(first.table)
-    table = np.where(moduli / moduli.max() * term.bound() > floor, first.table, 0)
-    table.flags.writeable = False
+    table = read_only(np.where(moduli / moduli.max() * term.bound() > floor, first.table, 0))
     return Term((first._replace(table=table), *rest), term.ladders) if table.any() else None

@@ -29,10 +29,8 @@ def deviations(series: Series, quantities: Quantities, found: Estimates) -> NDAr
     """Return each bin's jackknife influence on each value, in rows of norm 1, or 0 if constant."""
     count, real = len(quantities.offset), bool(quantities.real.all())
     rows = np.zeros((count, len(series.rows)), np.float32 if real else np.complex64)
-    means, varied = (
-        leave_one_out(series.rows),
-        np.flatnonzero(~quantities.exact & (found.events > 0)),
-    )
+    means = leave_one_out(series.rows)
+    varied = np.flatnonzero(~quantities.exact & (found.events > 0))
     for start in range(0, len(varied), _CHUNK):
         which = varied[start : start + _CHUNK]
         with np.errstate(all="ignore"):

@@ -41,9 +41,10 @@ def discretised(density: Density, betas: Reals) -> Spectrum:
     slow = omega * cold < _CLASSICAL
     above = np.cumsum(shares[::-1])[::-1]
     fast = ~slow & ((above < _FAR_SHARE * shares[~slow].sum()) | (omega * hot > _INSTANT))
+    rest = np.flatnonzero(~slow & ~fast)
     rules = [
         *_as_one(omega[slow], shares[slow]),
-        *_by_octave(omega[~slow & ~fast], shares[~slow & ~fast]),
+        *(gauss_rule(omega[rest[own]], shares[rest[own]], _NODES) for own in octaves(omega[rest])),
         gauss_rule(omega[fast], shares[fast], 2),
     ]
     frequencies, energies = map(np.concatenate, zip(*rules, strict=True))
@@ -55,9 +56,3 @@ def _as_one(omega: Reals, shares: Reals) -> list[tuple[Reals, Reals]]:
     if not len(omega):
         return []
     return [(np.sqrt([np.average(omega**2, weights=shares)]), shares.sum(keepdims=True))]
-
-
-def _by_octave(omega: Reals, shares: Reals) -> list[tuple[Reals, Reals]]:
-    if not len(omega):
-        return []
-    return [gauss_rule(omega[own], shares[own], _NODES) for own in octaves(omega)]

@@ -30,7 +30,7 @@ def distinct(frequencies: Reals) -> tuple[Reals, NDArray[np.intp]]:
 
 def octaves(frequencies: Reals) -> Iterator[NDArray[np.intp]]:
     """Yield the positions of the frequencies in each octave above the lowest."""
-    octave = np.floor(np.log2(frequencies / frequencies.min()))
+    octave = np.floor(np.log2(frequencies / frequencies.min(initial=np.inf)))
     return (np.flatnonzero(octave == k) for k in np.unique(octave))
 
 

@@ -40,9 +40,7 @@ class Wide(NamedTuple):
 
     @property
     def sites(self) -> list[int]:
-        return [site for block in self.term.blocks for site in block.sites] + string_sites(
-            self.string
-        )
+        return Term(self.term.blocks).sites + string_sites(self.string)
 
 
 class SiteTensors(NamedTuple):
@@ -57,8 +55,7 @@ def couplings_of(form: Form) -> SiteTensors:
     wide = []
     if form.constant:
         pieces[Place(())].append(np.array(form.constant))
-    parts = [((), form.diagonal, 0), *form.permutations]
-    for shifts, terms, string in parts:
+    for shifts, terms, string in (((), form.diagonal, 0), *form.permutations):
         for term in terms:
             whole = Wide(shifts, term, string)
             if string.bit_count() > _MOST_SITES or not _fits(whole.sites, form.dims):

@@ -19,7 +19,7 @@ def displaced_bases(h: Form) -> Iterator[Basis]:
     """Yield the displacements that bring each drive's least value to 0, and then its greatest."""
     frequency: defaultdict[int, float] = defaultdict(float)
     for term in h.diagonal:
-        if len(term.sites) == 1 and term.ladders == (Ladder(term.sites[0], 1, 1),):
+        if term.counts_bosons:
             frequency[term.sites[0]] += term.blocks[0].table.item().real
     ends = {}
     for part in h.permutations:

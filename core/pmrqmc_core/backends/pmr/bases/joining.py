@@ -33,20 +33,14 @@ def joined_basis(frames: SiteFrames, axes: Axes) -> Basis:
     if not groups:
         return Basis()
     joined = {site for group in groups for site in group}
-    unitaries = dict(
-        basis_along(frames, {s: x for s, x in axes.items() if s not in joined}).unitaries
-    )
+    others = {site: axis for site, axis in axes.items() if site not in joined}
+    unitaries = dict(basis_along(frames, others).unitaries)
     made: dict[object, Tensor] = {}
     for group in groups:
-        inner = _inner_terms(frames, group)
-        key = (
-            id(frames.of[group[0]]),
-            id(axes[group[0]]),
-            len(group),
-            *((k, id(t)) for k, t in inner),
-        )
+        frame, axis, inner = frames.of[group[0]], axes[group[0]], _inner_terms(frames, group)
+        key = (id(frame), id(axis), len(group), *((k, id(t)) for k, t in inner))
         if key not in made:
-            made[key] = _total_basis(frames.of[group[0]].span, axes[group[0]], len(group), inner)
+            made[key] = _total_basis(frame.span, axis, len(group), inner)
         unitaries[group] = made[key]
     return Basis(unitaries)
 
@@ -61,9 +55,8 @@ def _twins(frames: SiteFrames) -> list[tuple[int, ...]]:
     groups, taken = [], set[int]()
     for sites in alike.values():
         for group in _equally_coupled(frames, sites) if 1 < len(sites) <= 2 * _MOST_SITES else ():
-            small = (
-                len(group) <= _MOST_SITES and frames.of[group[0]].dim ** len(group) <= _MOST_STATES
-            )
+            states = frames.of[group[0]].dim ** len(group)
+            small = len(group) <= _MOST_SITES and states <= _MOST_STATES
             if small and not taken.intersection(group) and _outer_terms(frames, group[0], group):
                 groups.append(group)
                 taken.update(group)
@@ -76,14 +69,12 @@ def _equally_coupled(frames: SiteFrames, sites: list[int]) -> list[tuple[int, ..
         return [whole]
     groups: list[list[int]] = []
     for site in sites:
-        own = next(
-            (group for group in groups if _are_twins(frames, group[0], site, (group[0], site))),
-            None,
-        )
-        if own is None:
-            groups.append([site])
+        for group in groups:
+            if _are_twins(frames, group[0], site, (group[0], site)):
+                group.append(site)
+                break
         else:
-            own.append(site)
+            groups.append([site])
     return [tuple(group) for group in groups if len(group) > 1]
 
 
@@ -108,12 +99,9 @@ def _outer_terms(frames: SiteFrames, site: int, group: tuple[int, ...]) -> dict[
 def _inner_terms(
     frames: SiteFrames, group: tuple[int, ...]
 ) -> list[tuple[tuple[int, int], Tensor]]:
-    pairs = itertools.combinations(range(len(group)), 2)
-    found = (
-        (pair, frames.couplings.tensors.get(Place((group[pair[0]], group[pair[1]]))))
-        for pair in pairs
-    )
-    return [(pair, tensor) for pair, tensor in found if tensor is not None]
+    tensors, pairs = frames.couplings.tensors, itertools.combinations(range(len(group)), 2)
+    places = {(i, j): Place((group[i], group[j])) for i, j in pairs}
+    return [(pair, tensors[place]) for pair, place in places.items() if place in tensors]
 
 
 def _total_basis(
@@ -123,9 +111,8 @@ def _total_basis(
     dim = math.isqrt(len(axis))
 
     def on(k: int, coordinates: Reals) -> Tensor:
-        factors: list[Any] = [
-            to_matrices(coordinates) if j == k else np.eye(dim) for j in range(size)
-        ]
+        factors: list[Any] = [np.eye(dim)] * size
+        factors[k] = to_matrices(coordinates)
         return np.asarray(functools.reduce(np.kron, factors), np.complex128)
 
     def scalar(i: int, j: int) -> Tensor:
@@ -135,8 +122,7 @@ def _total_basis(
     casimir = np.asarray(sum(scalar(*pair) for pair in pairs))
     # The couplings inside the group tell equal multiplets apart, or else any other scalar does.
     inside = sum(np.trace(span @ tensor.real @ span.T) * scalar(*pair) for pair, tensor in inner)
-    other = sum(
-        w * scalar(*pair) for w, pair in zip(generic_weights(len(pairs)), pairs, strict=True)
-    )
+    weights = generic_weights(len(pairs))
+    other = sum(w * scalar(*pair) for w, pair in zip(weights, pairs, strict=True))
     total = np.asarray(sum(on(k, axis) for k in range(size)))
     return joint_eigenbasis([-casimir, inside + 0 * casimir, other + 0 * casimir, -total])

@@ -45,10 +45,8 @@ def local_bases(frames: SiteFrames, pinned: set[int]) -> Iterator[Basis]:
 
     rules: list[Callable[[Frame], Reals | None]] = [coupled, own, across]
     for rule in rules:
-        chosen = {
-            id(frame): rule(frame) for frame in {id(f): f for f in frames.of.values()}.values()
-        }
-        axes = {site: chosen[id(frame)] for site, frame in frames.of.items() if site not in pinned}
+        chosen = {frame: rule(frame) for frame in set(frames.of.values())}
+        axes = {site: chosen[frame] for site, frame in frames.of.items() if site not in pinned}
         kept = {s: x for s, x in axes.items() if x is not None and not is_diagonal(x)}
         yield basis_along(frames, kept)
 
@@ -76,9 +74,8 @@ def _is_dominated(frame: Frame) -> bool:
 
 def is_diagonal(axis: Reals) -> bool:
     matrix = to_matrices(axis)
-    return bool(
-        np.abs(matrix - np.diag(matrix.diagonal())).max() <= SAME / 1000 * np.abs(matrix).max()
-    )
+    off_diagonal = matrix - np.diag(matrix.diagonal())
+    return bool(np.abs(off_diagonal).max() <= SAME / 1000 * np.abs(matrix).max())
 
 
 def basis_along(frames: SiteFrames, axes: Axes) -> Basis:

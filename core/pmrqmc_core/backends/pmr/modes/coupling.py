@@ -58,9 +58,8 @@ class Coupled(NamedTuple):
 
     def shift(self) -> float:
         """Return the constant that the block leaves in H, once each mode is displaced."""
-        return self.normal.constant - float(
-            np.abs(self.constants) ** 2 @ (1 / self.normal.frequencies)
-        )
+        binding = np.abs(self.constants) ** 2 @ (1 / self.normal.frequencies)
+        return self.normal.constant - float(binding)
 
     def tilts(self) -> Reals:
         """Return the multiple of each channel that those displacements leave in H."""
@@ -81,15 +80,14 @@ def couple(
     driven = normal.u.conj().T @ given + normal.v.conj().T @ given.conj()
     constants, driven = driven[:, 0], driven[:, 1:]
     sizes = np.abs(driven)
-    driven[sizes <= _ROUNDING * sizes.max(initial=0)] = 0
+    floor = _ROUNDING * sizes.max(initial=0)
+    driven[sizes <= floor] = 0
     couplings = np.zeros(len(modes), np.complex128)
     if channels:
         peaks = np.argmax(sizes >= (1 - _ROUNDING) * sizes.max(axis=1, keepdims=True), axis=1)
         couplings = driven[np.arange(len(modes)), peaks]
     patterns = driven / np.where(couplings == 0, 1, couplings)[:, np.newaxis]
-    if np.abs(patterns.imag * couplings[:, np.newaxis]).max(initial=0) > _ROUNDING * sizes.max(
-        initial=0
-    ):
+    if np.abs(patterns.imag * couplings[:, np.newaxis]).max(initial=0) > floor:
         return None
     return Coupled(modes, normal, channels, constants, couplings, patterns.real)
 

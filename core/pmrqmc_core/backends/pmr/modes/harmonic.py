@@ -8,9 +8,9 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Complexes
 from pmrqmc_core.deadline import check_deadline
-from pmrqmc_core.form.form import Block, Form, Shifts, Term, tabulate
-from pmrqmc_core.form.states import connected_sites
-from pmrqmc_core.form.terms import BOSON, string_sites
+from pmrqmc_core.form.form import Form, Shifts, Term, tabulate
+from pmrqmc_core.form.states import connected_sites, string_blocks
+from pmrqmc_core.form.terms import BOSON
 
 _ROUNDING = 1e-12
 """The relative misfit allowed to a sum of one-site functions. More would drop weak couplings."""
@@ -46,8 +46,7 @@ class Drive:
 
 def with_signs(term: Term, string: int) -> Term:
     """Return the term times (−1)^z on the sites of a string."""
-    signs = (Block((site,), np.array([1, -1], np.complex128)) for site in string_sites(string))
-    return Term((*term.blocks, *signs), term.ladders)
+    return Term(term.blocks + string_blocks(string), term.ladders)
 
 
 def all_terms(form: Form) -> Iterator[tuple[Shifts, Term, int]]:

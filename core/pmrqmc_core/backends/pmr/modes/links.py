@@ -83,9 +83,8 @@ def _linked(
         if len(nodes) == len(own):
             shares[own] = np.eye(len(own))
         else:
-            shares[own] = BarycentricInterpolator(np.log(nodes), np.eye(len(nodes)), rng=0)(
-                np.log(kept[own])
-            )
+            interpolate = BarycentricInterpolator(np.log(nodes), np.eye(len(nodes)), rng=0)
+            shares[own] = interpolate(np.log(kept[own]))
         for node, share in zip(nodes, shares.T, strict=True):
             live = np.flatnonzero(share[which])
             common.append(node)

@@ -72,11 +72,8 @@ class Moments(NamedTuple):
         """Return the monomials with their contractions multiplied in."""
         factors = [c + complex(w @ occupations(omega, beta)) for c, omega, w in self.covariances]
         return [
-            m._replace(
-                coefficient=m.coefficient * math.prod(factors[k] for k in m.contractions),
-                contractions=(),
-            )
-            for m in self.monomials
+            Monomial(value, coefficient * math.prod(factors[k] for k in pairs), term, means)
+            for value, coefficient, term, means, pairs in self.monomials
         ]
 
 

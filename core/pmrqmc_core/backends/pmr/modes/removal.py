@@ -20,23 +20,17 @@ class Removal:
 
     def form(self, form: Form) -> Form:
         """Return the form less its terms on those modes."""
-        parts = (
-            Permutation(
-                tuple((self.number[site], shift) for site, shift in part.shifts),
-                terms,
-                self._string(part.string),
-            )
-            for part in form.permutations
-            if (terms := self._terms(part.terms))
-        )
+        parts = []
+        for part in form.permutations:
+            if terms := self._terms(part.terms):
+                shifts = tuple((self.number[site], shift) for site, shift in part.shifts)
+                parts.append(Permutation(shifts, terms, self._string(part.string)))
         return Form(self.dims, form.constant, self._terms(form.diagonal), tuple(parts))
 
     def term(self, term: Term) -> Term:
         """Return a term less its ladders on those modes."""
         number = self.number
-        blocks = tuple(
-            Block(tuple(number[s] for s in sites), table) for sites, table in term.blocks
-        )
+        blocks = tuple(Block(tuple(number[s] for s in b.sites), b.table) for b in term.blocks)
         ladders = tuple(x._replace(site=number[x.site]) for x in term.ladders if x.site in number)
         return Term(blocks, ladders)
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pmrqmc_core.backends.pmr.analysis.sectors.sector import Sector
 from pmrqmc_core.backends.pmr.analysis.shifts.hermite import centred
 from pmrqmc_core.form.census import census_of
-from pmrqmc_core.form.form import Form, Ladder, Permutation, Term
+from pmrqmc_core.form.form import Form, Ladder, Term
 from pmrqmc_core.form.states import table_key
 from pmrqmc_core.form.terms import BOSON
 from pmrqmc_core.limits import (
@@ -82,9 +82,7 @@ class _Model:
 
     def __init__(self, h: Form, held: Mapping[int, int]) -> None:
         self._h, self._held = h, held
-        self.occupations = {
-            site: float(held.get(site, 0)) for site, d in enumerate(h.dims) if not d
-        }
+        self.occupations = {s: float(held.get(s, 0)) for s, dim in enumerate(h.dims) if not dim}
         self._moments: dict[object, tuple[float, float, list[float]]] = {}
 
     def fill_bosons(self, beta: float) -> None:
@@ -119,7 +117,7 @@ class _Model:
         total = widest = 0.0
         for part in self._h.permutations:
             change = math.hypot(*[stiffness[site] for site, _ in part.shifts])
-            mean, rms = self._amplitude(part)
+            mean, rms = max(map(self._sizes, part.terms))
             gap = change * max(abs(centred(shift, self._h.dims[s])) for s, shift in part.shifts)
             count = beta * min(mean, rms * (beta * rms), rms * (2 * rms / gap) if gap else mean)
             for site, _ in part.shifts:
@@ -143,11 +141,6 @@ class _Model:
         slopes = [slope for _, table in term.blocks for slope in self._table(table)[2]]
         slopes += [power / (self.occupations[site] + 1) for site, power, _ in term.ladders]
         return [size * slope for slope in slopes]
-
-    def _amplitude(self, part: Permutation) -> tuple[float, float]:
-        if len(part.terms) == 1:
-            return self._sizes(part.terms[0])
-        return max(self._sizes(term) for term in part.terms)
 
     def _sizes(self, term: Term, typical: bool = False) -> tuple[float, float]:
         """Return the mean and rms modulus of a term: in the sector's state, unless ``typical``."""

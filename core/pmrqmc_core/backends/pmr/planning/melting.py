@@ -7,8 +7,7 @@ import numpy as np
 
 from pmrqmc_core.backends.pmr.planning.feasibility import check_feasible
 from pmrqmc_core.backends.pmr.planning.plan import Plan
-from pmrqmc_core.form.census import census_of
-from pmrqmc_core.form.form import Term
+from pmrqmc_core.form.census import census_of, term_bounds
 
 _BARRIER = 2.0
 """β times the summed terms on one site. Less needs more temperatures; more may leave all stuck."""
@@ -19,30 +18,21 @@ _FULLEST = 200.0
 def melting_beta(plan: Plan, beta: float) -> float:
     """Return a β, at most the given one, at which every site changes its state freely."""
     h, sector, memory = plan.hamiltonian, plan.sector, plan.problem.memory
-    bounds: dict[object, float] = {}
-
-    def bound(term: Term) -> float:
-        key = (*(id(block.table) for block in term.blocks), *(x[1:] for x in term.ladders))
-        return bounds[key] if key in bounds else bounds.setdefault(key, term.bound())
-
+    census, bound = census_of(h), term_bounds()
     quantum: defaultdict[int, float] = defaultdict(float)
     for term in h.diagonal:
         if term.ladders and len(term.sites) == 1:
             quantum[term.sites[0]] += bound(term)
     binding = memory.binding() if memory else {}
-    census, diagonal = (
-        census_of(h),
-        np.array([binding.get(s, 0.0) for s in range(len(h.dims))], float),
-    )
+    diagonal = np.array([binding.get(s, 0.0) for s in range(len(h.dims))], float)
     np.add.at(diagonal, census.site, census.by_term([bound(term) for term in census.kinds]))
     scales: list[float] = diagonal.tolist()
-    for part in h.permutations:
-        for term in part.terms:
-            size = bound(term)
-            if len(term.ladders) == 1 and quantum[term.ladders[0].site]:
-                size += size**2 / (2 * quantum[term.ladders[0].site])  # the mode is displaced
-            for site in term.sites:
-                scales[site] += size
+    for term in h.shifting_terms:
+        size = bound(term)
+        if len(term.ladders) == 1 and quantum[term.ladders[0].site]:
+            size += size**2 / (2 * quantum[term.ladders[0].site])  # the mode is displaced
+        for site in term.sites:
+            scales[site] += size
     hottest = _BARRIER / max(scales) if any(scales) else math.inf
     hottest = max([hottest, *(1 / (_FULLEST * size) for size in quantum.values() if size)])
     while hottest < beta and 0 in h.dims:

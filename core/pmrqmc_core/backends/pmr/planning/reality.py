@@ -4,7 +4,7 @@ A real H has a real, symmetric thermal state, so an antisymmetric matrix has no 
 imaginary part of a Hermitian observable, such as σʸ, and the real part of an anti-Hermitian one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pmrqmc_core.form.compare import is_hermitian, vanishes
 from pmrqmc_core.form.form import Form, Term
+from pmrqmc_core.form.states import read_only, tables_of
 
 _ROUNDING = 1e-13
 """A real or imaginary part below this share of its entry is 0. More would drop true ones."""
@@ -20,13 +21,12 @@ _Table = NDArray[np.complex128]
 
 def is_real(h: Form) -> bool:
     """Whether every off-diagonal amplitude is real, as the diagonal of a Hermitian H is."""
-    tables = {id(block.table): block.table for term in _terms(h) for block in term.blocks}
-    return not any(table.imag.any() for table in tables.values())
+    return not any(table.imag.any() for table in tables_of(h.shifting_terms).values())
 
 
 def symmetric_part(observable: Form) -> Form:
     """Return an operator with the same average under a real H, and no parts known to cancel."""
-    terms = list(_terms(observable))
+    terms = observable.shifting_terms
     if not terms or any(block.table.imag.any() for term in terms for block in term.blocks[1:]):
         return observable
     shifting = replace(observable, constant=0j, diagonal=())
@@ -37,10 +37,6 @@ def symmetric_part(observable: Form) -> Form:
     return observable
 
 
-def _terms(form: Form) -> Iterator[Term]:
-    return (term for part in form.permutations for term in part.terms)
-
-
 def _component(table: _Table, axis: complex) -> _Table:
     along = (table / axis).real
     return np.where(np.abs(along) > _ROUNDING * np.abs(table), along * axis, 0j)
@@ -48,10 +44,8 @@ def _component(table: _Table, axis: complex) -> _Table:
 
 def _mapped(form: Form, change: Callable[[_Table], _Table]) -> Form:
     """Change the first table of each off-diagonal term, and keep shared tables shared."""
-    tables = {id(term.blocks[0].table): term.blocks[0].table for term in _terms(form)}
-    changed = {key: np.asarray(change(table)) for key, table in tables.items()}
-    for table in changed.values():
-        table.flags.writeable = False
+    tables = {id(term.blocks[0].table): term.blocks[0].table for term in form.shifting_terms}
+    changed = {key: read_only(change(table)) for key, table in tables.items()}
     live = {key: table for key, table in changed.items() if table.any()}
     parts = []
     for part in form.permutations:

@@ -85,9 +85,7 @@ def _difference(flipped: Sequence[Term], sign: int, plain: Sequence[Term]) -> li
     if flipped is plain:
         tables = {id(t.blocks[0].table): t.blocks[0].table for t in plain if len(t.blocks) == 1}
         even = {key for key, t in tables.items() if np.array_equal(np.flip(t), sign * t)}
-        flipped = plain = [
-            t for t in plain if len(t.blocks) > 1 or id(t.blocks[0].table) not in even
-        ]
+        flipped = plain = [t for t in plain if t.blocks[1:] or id(t.blocks[0].table) not in even]
     terms = [Term(tuple(changed(block, 0) for block in term.blocks)) for term in flipped]
     return terms + [Term((changed(t.blocks[0], -sign), *t.blocks[1:])) for t in plain]
 

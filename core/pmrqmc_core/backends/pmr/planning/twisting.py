@@ -6,7 +6,7 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.form import Form, Permutation, Term, sites_of
-from pmrqmc_core.form.states import all_states, evaluate, pattern, shifted_states
+from pmrqmc_core.form.states import all_states, containing, evaluate, pattern, shifted_states
 from pmrqmc_core.limits import MAX_STEP_STATES
 
 _HALF = 1e-9
@@ -20,15 +20,12 @@ def wrapping_permutations(h: Form, position: Form, period: float) -> list[int]:
 
     Raise ValueError if one can change it by exactly half a period, which has no direction.
     """
-    if any(term.ladders and not _is_number_operator(term) for term in position.diagonal):
+    if any(term.ladders and not term.counts_bosons for term in position.diagonal):
         raise ValueError(
             "position must be linear in the occupations of uncut modes, as Σ xᵢ bᵢ†bᵢ is, or else "
             "its steps have no bound. Pass cutoff=."
         )
-    touching: list[list[int]] = [[] for _ in h.dims]
-    for k, term in enumerate(position.diagonal):
-        for site in term.sites:
-            touching[site].append(k)
+    touching = containing((term.sites for term in position.diagonal), len(h.dims))
     wrapping, known = [], dict[object, bool]()
     for op, part in enumerate(h.permutations):
         own = sorted({k for site, _ in part.shifts for k in touching[site]})
@@ -40,10 +37,6 @@ def wrapping_permutations(h: Form, position: Form, period: float) -> list[int]:
         if known[key]:
             wrapping.append(op)
     return wrapping
-
-
-def _is_number_operator(term: Term) -> bool:
-    return len(term.sites) == 1 and term.ladders[0][1:] == (1, 1)
 
 
 def _steps(part: Permutation, terms: list[Term], dims: tuple[int, ...]) -> Reals:

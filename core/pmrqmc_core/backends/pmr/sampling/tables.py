@@ -11,6 +11,7 @@ from pmrqmc_core.backends.pmr.planning.plan import Plan
 from pmrqmc_core.compiled.jit import Complexes, Ints, Longs, Reals, Struct, inline, kernel
 from pmrqmc_core.compiled.rng import high_bits
 from pmrqmc_core.form.form import RESIDUE, Term
+from pmrqmc_core.form.states import containing, movers_of
 from pmrqmc_core.form.terms import BOSON, ladder_amplitudes, string_sites
 
 
@@ -79,14 +80,10 @@ def ragged(rows: Iterable[Sequence[int]]) -> tuple[Ints, Ints]:
 def build_tables(plan: Plan, levels: int) -> Tables:
     """Lay out a plan, with ``levels`` states for each boson mode."""
     form, sector = plan.hamiltonian, plan.sector
-    sites = len(form.dims)
+    sites, charges = len(form.dims), sector.charges if sector else ()
     shift_start, shift_site = ragged([site for site, _ in p.shifts] for p in plan.parts)
     string_start, string = ragged(string_sites(p.string) for p in plan.parts)
-    movers: list[list[int]] = [[] for _ in form.dims]
-    for op, part in enumerate(form.permutations):
-        for site, _ in part.shifts:
-            movers[site].append(op)
-    mover_start, mover = ragged(movers)
+    mover_start, mover = ragged(movers_of(form))
     return Tables(
         dims=np.array(form.dims, np.int32),
         levels=np.array([dim or levels for dim in form.dims], np.int32),
@@ -104,9 +101,7 @@ def build_tables(plan: Plan, levels: int) -> Tables:
         mover=mover,
         energy=build_functions([form.diagonal], sites, levels),
         observed=build_functions(plan.diagonals, sites, levels),
-        charges=build_functions(
-            [q.diagonal for q in sector.charges] if sector else [], sites, levels
-        ),
+        charges=build_functions([q.diagonal for q in charges], sites, levels),
         charge_target=np.array(sector.targets if sector else []),
         charge_tolerance=np.array(sector.tolerances if sector else []),
         sign_free=plan.layout.sign_free,
@@ -120,11 +115,8 @@ def build_functions(functions: Sequence[Sequence[Term]], sites: int, levels: int
     owner, block_start, offset, axis_start = list[int](), [0], [], [0]
     site: list[int] = []
     stride: list[int] = []
-    touching: list[list[int]] = [[] for _ in range(sites)]
     for index, terms in enumerate(functions):
         for term in terms:
-            for own in term.sites:
-                touching[own].append(len(owner))
             owner.append(index)
             ladders = [
                 ((own,), ladder_amplitudes(raised, lowered, levels).astype(np.complex128))
@@ -144,7 +136,7 @@ def build_functions(functions: Sequence[Sequence[Term]], sites: int, levels: int
                     stride.append(step)
                 axis_start.append(len(site))
             block_start.append(len(offset))
-    touch_start, touch = ragged(touching)
+    touch_start, touch = ragged(containing((t.sites for terms in functions for t in terms), sites))
     return Functions(
         term_start=np.cumsum([0, *map(len, functions)]),
         owner=np.array(owner),

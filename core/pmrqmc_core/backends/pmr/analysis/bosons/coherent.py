@@ -14,9 +14,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.form.form import Block, Form, Ladder, Permutation, Shifts, Term
-from pmrqmc_core.form.states import all_states, connected_sites, evaluate, pattern, shifted_states
-from pmrqmc_core.form.terms import string_sites
+from pmrqmc_core.form.form import Form, Ladder, Permutation, Shifts, Term
+from pmrqmc_core.form.states import (
+    all_states,
+    connected_sites,
+    evaluate,
+    pattern,
+    shifted_states,
+    string_blocks,
+)
 
 ZERO = 1e-12
 """A sum below this share of its parts is 0. More misses weak terms; less mistakes rounding."""
@@ -24,7 +30,6 @@ _MAX_CLUSTER = 128
 """The most states of a cluster that is diagonalised. More are slow; fewer miss instabilities."""
 _TIE_BREAK = 1e-7
 """The weight of each lower power of t. Less drowns in rounding; more perturbs the lowest state."""
-_PAULI_Z = np.array([1, -1], np.complex128)
 
 Matrix = NDArray[np.complex128]
 Ray = Mapping[int, complex]
@@ -44,13 +49,6 @@ class ModeTerm(NamedTuple):
     """It is the only term of its permutation."""
 
 
-class _Raw(NamedTuple):
-    part: Permutation
-    term: Term
-    sites: list[int]
-    """The finite sites that it involves and that are not pinned."""
-
-
 def mode_terms(
     h: Form, pinned: Mapping[int, int], fill: Sequence[int]
 ) -> tuple[list[ModeTerm], bool]:
@@ -63,11 +61,11 @@ def mode_terms(
     for part in (Permutation((), h.diagonal), *h.permutations):
         for term in part.terms:
             if sum([r + k for site, r, k in term.ladders if site not in pinned]) >= 2:
-                sites = [site for block in term.blocks for site in block.sites]
-                sites += string_sites(part.string)
-                raw.append(_Raw(part, term, [site for site in sites if site not in pinned]))
+                blocks = term.blocks + string_blocks(part.string)
+                free = [site for block in blocks for site in block.sites if site not in pinned]
+                raw.append((part, Term(blocks, term.ladders), free))
     levels, clusters, cluster_of = dict(pinned), {-1: list[int]()}, dict[int, int]()
-    for k, sites in enumerate(connected_sites([r.sites for r in raw if r.sites], len(h.dims))):
+    for k, sites in enumerate(connected_sites([own for *_, own in raw if own], len(h.dims))):
         if math.prod(h.dims[site] for site in sites) > _MAX_CLUSTER:
             levels |= {site: fill[site] for site in sites}
         else:
@@ -80,8 +78,7 @@ def mode_terms(
             continue
         cluster = cluster_of.get(sites[0], -1) if sites else -1
         ladders = tuple([ladder for ladder in term.ladders if ladder.site not in levels])
-        blocks = term.blocks + tuple(Block((s,), _PAULI_Z) for s in string_sites(part.string))
-        rest = Term(blocks, tuple([ladder for ladder in term.ladders if ladder.site in levels]))
+        rest = Term(term.blocks, tuple([x for x in term.ladders if x.site in levels]))
         places = {site: k for k, site in enumerate(clusters[cluster])}
         shifts = tuple([(site, shift) for site, shift in part.shifts if site in places])
         key = (

@@ -47,9 +47,8 @@ def soft_ray(terms: Sequence[ModeTerm], positive: bool) -> Ray | None:
     for attempt in range(min(4 * _ROUNDS, 1 + _WORK // len(terms)) if coupled else 1):
         if attempt and not attempt % _ROUNDS:
             start = rng.normal(size=(len(modes), 2)) @ (1, 1j)
-            ray = dict(
-                zip(modes, (np.abs(start) + 0j if positive else start).tolist(), strict=True)
-            )
+            start = np.abs(start) + 0j if positive else start
+            ray = dict(zip(modes, start.tolist(), strict=True))
         states = lowest_states(terms, ray)[0] if coupled else {}
         value, vector = _softest(_real_form(terms, modes, states, positive))
         alphas = np.abs(vector[::2]) + 0j if positive else vector[::2] + 1j * vector[1::2]

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.analysis.sectors.sector import Sector
-from pmrqmc_core.compiled.jit import Complexes, Reals
-from pmrqmc_core.form.form import Term, sites_of
+from pmrqmc_core.backends.pmr.analysis.sectors.sector import Sector, span
+from pmrqmc_core.compiled.jit import Complexes
+from pmrqmc_core.form.form import sites_of
 from pmrqmc_core.form.states import connected_sites
 
 _MOST_ROWS, _MOST_WORK = 2_000_000, 100_000_000
@@ -46,7 +46,7 @@ class _Tally:
         self._left = {k: np.zeros(2) for k in charges}
         """For each charge, the least and the most that its open terms can add."""
         for number, (k, term) in enumerate(self._terms):
-            self._left[k] += _span(term)
+            self._left[k] += span(term)
             for position, (sites, _) in enumerate(term.blocks):
                 last = max(sites or term.sites)
                 self._due[last].append((number, position))
@@ -89,7 +89,7 @@ class _Tally:
             columns["term", number] = value
             return
         total = columns["charge", k] = columns.get(("charge", k), 0) + value
-        self._left[k] -= _span(term)
+        self._left[k] -= span(term)
         (least, most), slack = self._left[k], self._sector.tolerances[k]
         missing = self._sector.targets[k] - total.real
         kept = (missing >= least - slack) & (missing <= most + slack)
@@ -105,10 +105,3 @@ class _Tally:
         starts = np.flatnonzero(changes)
         self._logs = np.logaddexp.reduceat(self._logs[order], starts)
         self._columns = {key: x[order[starts]] for key, x in self._columns.items()}
-
-
-def _span(term: Term) -> Reals:
-    if len(term.blocks) > 1:
-        return np.array([-term.bound(), term.bound()])
-    table = term.blocks[0].table.real
-    return np.array([table.min(), table.max()])

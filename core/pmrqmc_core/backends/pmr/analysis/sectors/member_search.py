@@ -107,9 +107,8 @@ class Annealer:
         sweeps = np.tile(self._sites, (-(-length // len(self._sites)), 1))
         sites = rng.permuted(sweeps, axis=1).ravel().tolist()
         allowances = rng.exponential(temperature, len(sites)).tolist()
-        for site, u, allowance in zip(
-            sites, rng.random(len(sites)).tolist(), allowances, strict=True
-        ):
+        uniforms = rng.random(len(sites)).tolist()
+        for site, u, allowance in zip(sites, uniforms, allowances, strict=True):
             old, dim = state[site], self._dims[site]
             if dim:
                 new = (old + 1 + int(u * (dim - 1))) % dim

@@ -10,8 +10,9 @@ from scipy import optimize, sparse
 
 from pmrqmc_core.backends.pmr.analysis.sectors.conservation import violation
 from pmrqmc_core.backends.pmr.analysis.sectors.member_search import Annealer
+from pmrqmc_core.form.census import census_of
 from pmrqmc_core.form.compare import is_hermitian
-from pmrqmc_core.form.form import Form, Ladder, sites_of
+from pmrqmc_core.form.form import Form, Term, sites_of
 from pmrqmc_core.form.states import all_states, evaluate
 from pmrqmc_core.limits import MAX_OCCUPATION
 
@@ -55,7 +56,7 @@ def open_direction(sector: Sector) -> dict[int, float]:
     fixed: set[int] = set()
     for k, charge in enumerate(sector.charges):
         for term in charge.diagonal:
-            if term.ladders == (Ladder(term.sites[0], 1, 1),) and len(term.sites) == 1:
+            if term.counts_bosons:
                 slopes[k, term.sites[0]] = term.blocks[0].table.item().real
             else:
                 fixed.update(term.sites)
@@ -85,21 +86,16 @@ def make_sector(h: Form, constraints: Sequence[tuple[Form, float]]) -> Sector:
         low, high, largest = _range(charge)
         constant = charge.constant.real
         targets.append(value - constant)
-        tolerances.append(
-            _TERM_TOLERANCE * largest + _VALUE_TOLERANCE * (abs(value) + abs(constant))
-        )
+        size = abs(value) + abs(constant)
+        tolerances.append(_TERM_TOLERANCE * largest + _VALUE_TOLERANCE * size)
         if not low - tolerances[k] <= targets[k] <= high + tolerances[k]:
             raise ValueError(
                 f"sector[{k}] is empty: its operator lies between {low + constant:g} and "
                 f"{high + constant:g}, so no state has the value {value:g}. Choose one in range."
             )
     sites = sites_of(term for charge in charges for term in charge.diagonal)
-    levels = [h.dims[site] for site in sites]
-    complete = 0 < math.prod(levels) <= _MAX_LISTED
-    if complete:
-        members = _list_members(charges, targets, tolerances, sites, levels)
-    else:
-        members = _find_member(charges, targets, tolerances, sites)
+    complete = 0 < math.prod(h.dims[site] for site in sites) <= _MAX_LISTED
+    members = (_list_members if complete else _find_member)(charges, targets, tolerances, sites)
     return Sector(charges, tuple(targets), tuple(tolerances), sites, members, complete)
 
 
@@ -119,18 +115,20 @@ def _check_charge(h: Form, charge: Form, name: str) -> None:
         )
 
 
+def span(term: Term) -> tuple[float, float]:
+    """Return bounds on the product of a term's tables."""
+    if len(term.blocks) > 1:
+        return -(bound := Term(term.blocks).bound()), bound
+    return float(term.blocks[0].table.real.min()), float(term.blocks[0].table.real.max())
+
+
 def _range(charge: Form) -> tuple[float, float, float]:
     """Return bounds on the sum of a charge's terms, and the size of the largest term."""
-    known: dict[int, tuple[float, float]] = {}
+    census = census_of(charge)
+    spans = [span(term) for term in census.kinds]
     low = high = largest = 0.0
-    for term in charge.diagonal:
-        table = term.blocks[0].table
-        if len(term.blocks) > 1:
-            least, most = -(bound := term._replace(ladders=()).bound()), bound
-        elif id(table) in known:
-            least, most = known[id(table)]
-        else:
-            least, most = known[id(table)] = float(table.real.min()), float(table.real.max())
+    for term, kind in zip(charge.diagonal, census.kind.tolist(), strict=True):
+        least, most = spans[kind]
         largest = max(largest, -least, most)
         if term.ladders:
             least, most = -math.inf if least < 0 else 0, math.inf if most > 0 else 0
@@ -143,12 +141,9 @@ def _random_state(dims: Sequence[int], rng: np.random.Generator) -> NDArray[np.i
 
 
 def _list_members(
-    charges: Sequence[Form],
-    targets: Sequence[float],
-    tolerances: Sequence[float],
-    sites: list[int],
-    levels: list[int],
+    charges: Sequence[Form], targets: Sequence[float], tolerances: Sequence[float], sites: list[int]
 ) -> NDArray[np.int64]:
+    levels = [charges[0].dims[site] for site in sites]
     states, count = all_states(sites, levels), math.prod(levels)
     inside = np.ones(count, np.bool_)
     for charge, target, tolerance in zip(charges, targets, tolerances, strict=True):

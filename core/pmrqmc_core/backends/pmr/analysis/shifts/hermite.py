@@ -30,11 +30,8 @@ class Lattice:
 
     def _tops_no_row(self, vector: Vector) -> bool:
         top = max(vector, default=-1)
-        return (
-            top >= 0
-            and top not in self.rows
-            and centred(vector[top], self._moduli.get(top, 0)) != 0
-        )
+        free = top >= 0 and top not in self.rows
+        return free and centred(vector[top], self._moduli.get(top, 0)) != 0
 
     def add(self, vector: Vector, as_is: bool = False) -> Vector:
         """Add a vector. If that gives a relation, return the relation's augmented columns.
@@ -53,9 +50,8 @@ class Lattice:
             divisor, x, y = _bezout(old, new)
             tail = self._combine(x, row, y, vector)
             del tail[pivot]
-            self.rows[pivot] = (self._centred(tail) if as_is else self.reduce(tail)) | {
-                pivot: divisor
-            }
+            tail = self._centred(tail) if as_is else self.reduce(tail)
+            self.rows[pivot] = tail | {pivot: divisor}
             vector = self._centred(self._combine(old // divisor, vector, -new // divisor, row))
             vector = self.reduce(vector)
         return vector

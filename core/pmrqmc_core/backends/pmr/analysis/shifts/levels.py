@@ -1,6 +1,5 @@
 """States of one site that H never connects, as the singlet and the triplet of a joined pair."""
 
-from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pmrqmc_core.form.form import Form, Permutation, Term
+from pmrqmc_core.form.states import movers_of
 
 
 class Levels:
@@ -26,17 +26,14 @@ class Levels:
         return bool(np.any(classes[states] == classes[(states + shift) % len(classes)]))
 
     @cached_property
-    def _movers(self) -> dict[int, list[tuple[int, Permutation]]]:
-        movers = defaultdict(list)
-        for part in self._h.permutations:
-            for site, shift in part.shifts:
-                movers[site].append((shift, part))
-        return movers
+    def _movers(self) -> list[list[int]]:
+        return movers_of(self._h)
 
     def _class_of(self, site: int) -> NDArray[np.int32]:
         if site not in self._classes:
             dim, edges = self._h.dims[site], [np.zeros((2, 0), np.intp)]
-            for shift, part in self._movers[site]:
+            for part in (self._h.permutations[j] for j in self._movers[site]):
+                shift = dict(part.shifts)[site]
                 for states in (_live_states(term, site) for term in part.terms):
                     edges.append(np.array([states, (states + shift) % dim]))
             ends = np.concatenate(edges, axis=1)

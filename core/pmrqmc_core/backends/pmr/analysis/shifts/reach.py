@@ -60,9 +60,9 @@ class Reach:
         j = self._h.index.get(part.shifts)
         if j is None:
             return not part.shifts
-        own = [self._options(term, part) for term in part.terms]
+        own = [self.changes(term, part) for term in part.terms]
         host = self._h.permutations[j]
-        return any(self._options(term, host) in own for term in host.terms)
+        return any(self.changes(term, host) in own for term in host.terms)
 
     @cached_property
     def _lattice(self) -> Lattice | None:
@@ -90,14 +90,14 @@ class Reach:
         """Yield one change of each term, and how each block can differ from it."""
         for _, part in forward_permutations(self._h):
             for term in part.terms:
-                options = self._options(term, part)
+                options = self.changes(term, part)
                 yield _upright(sorted(pair for first, *_ in options for pair in first))
                 for first, *others in options:
                     for other in others:
                         pairs = zip(first, other, strict=True)
                         yield _upright([(s, b - a) for (s, a), (_, b) in pairs if a != b])
 
-    def _options(self, term: Term, part: Permutation) -> list[list[_Change]]:
+    def changes(self, term: Term, part: Permutation) -> list[list[_Change]]:
         """Return the changes that each factor of a term can make."""
         shifts, dims = dict(part.shifts), self._h.dims
         options: list[list[_Change]] = [[((s, shifts[s]),)] for s in shifts if not dims[s]]
@@ -105,7 +105,7 @@ class Reach:
             own = tuple([shifts.get(site, 0) for site in sites])
             key = (table_key(table), own)
             if key not in self._patterns:
-                self._patterns[key] = (table, true_changes(table, own))
+                self._patterns[key] = (table, _true_changes(table, own))
             moved = [site for site in sites if site in shifts]
             if moved:
                 options.append([tuple(zip(moved, c, strict=True)) for c in self._patterns[key][1]])
@@ -116,7 +116,7 @@ class Reach:
         found: set[_Change] = set()
         for term in part.terms:
             total: set[_Change] | None = {()}
-            for changes in self._options(term, part):
+            for changes in self.changes(term, part):
                 total = self._sums(total, {self._coset(dict(change)) for change in changes})
             if total is None:
                 return None
@@ -142,7 +142,7 @@ class Reach:
         return tuple(sorted(self._lattice.reduce(vector).items()))
 
 
-def true_changes(table: NDArray[np.complex128], shifts: tuple[int, ...]) -> list[list[int]]:
+def _true_changes(table: NDArray[np.complex128], shifts: tuple[int, ...]) -> list[list[int]]:
     """Return the distinct z′ − z, on the shifted axes, among the nonzero entries of a table."""
     if not any(shifts):
         return []

@@ -16,7 +16,7 @@ from pmrqmc_core.backends.pmr.analysis.sign.congruences import (
 from pmrqmc_core.backends.pmr.analysis.sign.phases import Phases, fit_phases
 from pmrqmc_core.backends.pmr.analysis.sign.reorder import fit_reordering
 from pmrqmc_core.form.form import Block, Form, Permutation, Term
-from pmrqmc_core.form.states import table_key
+from pmrqmc_core.form.states import read_only, table_key
 
 _ROUNDING = 1e-10
 """A phase within this many radians of 0 or π is rounded to it. More would erase true phases."""
@@ -144,8 +144,7 @@ class _Rephaser:
             rotated = rotated * np.exp(-2j * np.pi * taken / TURN)
         moduli = np.abs(table)
         real = np.abs(rotated.imag) <= _ROUNDING * moduli
-        result: _Table = np.where(real, np.copysign(moduli, rotated.real) + 0.0, rotated)
-        result.flags.writeable = False
+        result = read_only(np.where(real, np.copysign(moduli, rotated.real) + 0.0, rotated))
         return self._equal.setdefault((result.shape, result.tobytes()), result), taken
 
     def _change(self, turn: tuple[int, int]) -> NDArray[np.float64]:

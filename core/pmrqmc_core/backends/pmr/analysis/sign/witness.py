@@ -1,6 +1,8 @@
 """Search for a *witness* of a sign problem: a closed walk whose Π(−amplitude) is not positive."""
 
 import cmath
+import functools
+import itertools
 import math
 import random
 from collections import Counter, defaultdict
@@ -10,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmrqmc_core.backends.pmr.analysis.shifts.cycles import fundamental_cycles
-from pmrqmc_core.backends.pmr.analysis.shifts.reach import true_changes
-from pmrqmc_core.form.form import RESIDUE, Form, Permutation
-from pmrqmc_core.form.states import table_key
+from pmrqmc_core.backends.pmr.analysis.shifts.reach import Reach
+from pmrqmc_core.form.form import RESIDUE, Form
+from pmrqmc_core.form.states import containing
 from pmrqmc_core.form.terms import string_sites
 
 MIN_PHASE = 1e-8
@@ -50,11 +52,8 @@ class Searcher:
         self._rng = random.Random(0)
         self._work = 0
         self._inverse = [h.index.get(h.inverse(part.shifts), -1) for part in self._parts]
-        self._strings: dict[int, list[int]] = {}
-        self._touching: defaultdict[int, list[int]] = defaultdict(list)
-        for j, part in enumerate(self._parts):
-            for site in part.sites:
-                self._touching[site].append(j)
+        self._string_sites = functools.cache(string_sites)
+        self._touching = containing((part.sites for part in self._parts), len(h.dims))
 
     def search(self, suspect: int) -> Walk | None:
         """Try the surroundings of one permutation first, and then the whole model."""
@@ -123,7 +122,7 @@ class Searcher:
         patch, near = [j], set(self._parts[j].sites)
         for _ in range(self._rng.randrange(2, _PATCH_SIZE)):
             own = self._parts[self._rng.choice([j, j, *patch])]
-            site = self._rng.choice(own.sites + self._string(own))
+            site = self._rng.choice(own.sites + self._string_sites(own.string))
             if touching := self._touching[site]:
                 # Of a few candidates take the one with the fewest new sites, as it closes loops.
                 options = self._rng.choices(touching, k=self._rng.choice([1, 1, 4, 16]))
@@ -192,11 +191,6 @@ class Searcher:
     def _random_level(self, site: int) -> int:
         return self._rng.randrange(self._h.dims[site] or self._rng.choice([3, 3, 30]))
 
-    def _string(self, part: Permutation) -> list[int]:
-        if part.string not in self._strings:
-            self._strings[part.string] = string_sites(part.string)
-        return self._strings[part.string]
-
     def _amplitude(self, j: int, z: _State) -> complex:
         """Return ⟨z + shifts|H|z⟩. A site of the string that ``z`` leaves out is empty."""
         part, total, moduli = self._parts[j], 0j, 0.0
@@ -213,7 +207,7 @@ class Searcher:
             total, moduli = total + value, moduli + abs(value)
         if abs(total) <= RESIDUE * moduli:
             return 0
-        string = self._string(part)
+        string = self._string_sites(part.string)
         self._work += len(string) // 16
         return -total if sum([z.get(site, 0) for site in string]) % 2 else total
 
@@ -228,17 +222,12 @@ def _unwrapped(h: Form) -> Form:
 
     Three raisings of a spin 1 are a cycle of permutations, but no state survives them.
     """
-    known: dict[object, list[list[int]]] = {}
-    changes = []
+    reach, changes = Reach(h), []
     for part in h.permutations:
-        shifts = dict(part.shifts)
-        own = {site: set() if h.dims[site] else {shift} for site, shift in part.shifts}
-        for sites, table in (block for term in part.terms for block in term.blocks):
-            moves = tuple(shifts.get(site, 0) for site in sites)
-            if (key := (table_key(table), moves)) not in known:
-                known[key] = true_changes(table, moves)
-            for k, site in enumerate(site for site in sites if site in shifts):
-                own[site].update(change[k] for change in known[key])
+        own = defaultdict(set)
+        for options in (each for term in part.terms for each in reach.changes(term, part)):
+            for site, change in itertools.chain(*options):
+                own[site].add(change)
         changes.append(own)
     wrapped = {site for own in changes for site, values in own.items() if len(values) > 1}
     parts = [

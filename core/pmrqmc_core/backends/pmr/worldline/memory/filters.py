@@ -66,14 +66,12 @@ def build_bath_tables(memory: Memory, channels: ChannelTables) -> BathTables:
     fed_by = np.concatenate([[], *(bath.channels for bath in baths)])
     order = np.argsort(fed_by, kind="stable")
     frequency = np.concatenate([[], *(bath.frequencies for bath in baths)])
+    fed = np.repeat(np.arange(len(baths), dtype=np.int32), [len(bath.channels) for bath in baths])
+    feed_start = np.searchsorted(fed_by[order], np.arange(len(memory.channels) + 1))
     return BathTables(
         channels=channels,
-        feed_start=np.searchsorted(fed_by[order], np.arange(len(memory.channels) + 1)).astype(
-            np.int32
-        ),
-        feed=np.repeat(
-            np.arange(len(baths), dtype=np.int32), [len(bath.channels) for bath in baths]
-        )[order],
+        feed_start=feed_start.astype(np.int32),
+        feed=fed[order],
         weight=np.concatenate([[], *(bath.weights for bath in baths)])[order],
         mode_start=np.cumsum([0, *(len(bath.frequencies) for bath in baths)]),
         frequency=frequency,

@@ -11,6 +11,7 @@ from pmrqmc_core.backends.pmr.sampling.alias import alias_table, draw_alias
 from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct, inline
 from pmrqmc_core.compiled.rng import Generator, exponential, uniform
+from pmrqmc_core.form.states import containing
 
 from ..state.kinks import PERIOD
 
@@ -45,10 +46,7 @@ class LinkTables(Struct):
 
 
 def build_channel_tables(memory: Memory, sites: int) -> ChannelTables:
-    own: list[list[int]] = [[] for _ in range(sites)]
-    for k, channel in enumerate(memory.channels):
-        own[channel.site].append(k)
-    of_site_start, of_site = ragged(own)
+    of_site_start, of_site = ragged(containing(([c.site] for c in memory.channels), sites))
     return ChannelTables(
         site=np.array([channel.site for channel in memory.channels]),
         value_start=np.cumsum([0, *(len(channel.values) for channel in memory.channels)]),

@@ -4,7 +4,7 @@ import numpy as np
 
 from pmrqmc_core.backends.pmr.planning.plan import Plan
 from pmrqmc_core.compiled.jit import Ints, Reals, Struct
-from pmrqmc_core.form.census import census_of
+from pmrqmc_core.form.census import census_of, term_bounds
 from pmrqmc_core.form.terms import string_sites
 
 READS, STRING = 1, 2
@@ -63,14 +63,11 @@ def site_scales(plan: Plan, diagonal: bool = True) -> Reals:
     sizes = census.by_term([term.bound() for term in census.kinds])
     if diagonal:
         np.add.at(scales, census.site, sizes / np.maximum(form.dims, 2)[census.site])
-    bounds: dict[object, float] = {}
-    for part in form.permutations:
-        for term in part.terms:
-            key = (*(id(block.table) for block in term.blocks), *(x[1:] for x in term.ladders))
-            if key not in bounds:
-                bounds[key] = term.bound()
-            for site in term.sites:
-                scales[site] += bounds[key] / max(form.dims[site], 2)
+    bound = term_bounds()
+    for term in form.shifting_terms:
+        size = bound(term)
+        for site in term.sites:
+            scales[site] += size / max(form.dims[site], 2)
     if plan.problem.memory:
         for site, energy in plan.problem.memory.binding().items():
             scales[site] += energy / form.dims[site]

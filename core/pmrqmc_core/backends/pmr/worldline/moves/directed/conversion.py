@@ -13,6 +13,7 @@ from pmrqmc_core.compiled.jit import Ints, Reals, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
 from pmrqmc_core.compiled.rng import uniform
 from pmrqmc_core.form.form import Form
+from pmrqmc_core.form.states import containing
 
 from ...state.chain import Chain, Counter, holds
 from ...state.kinks import unit
@@ -54,17 +55,15 @@ def build_forks(form: Form, structure: Structure) -> Forks:
     slot_of = {slot: k for k, slot in enumerate(structure.slots)}
     exits = [each for fork in structure.forks for each in fork]
     sizes = [len(fork) for fork in structure.forks]
-    of_op: list[list[int]] = [[] for _ in form.permutations]
     watches = np.zeros(len(slot_of), np.int32)
-    for k, (op, head) in enumerate(exits):
-        of_op[op].append(k)
+    for op, head in exits:
         if head and head[0] not in form.permutations[op].sites:
             watches[slot_of[head]] = 1
     read_start, read = ragged(
         sorted({site for op, _ in fork for site in form.permutations[op].sites})
         for fork in structure.forks
     )
-    of_op_start, flat = ragged(of_op)
+    of_op_start, of_op = ragged(containing(([op] for op, _ in exits), len(form.permutations)))
     sites = [head[0] if head else -1 for _, head in exits]
     shifts = [dict(form.permutations[op].shifts) for op, _ in exits]
     return Forks(
@@ -77,7 +76,7 @@ def build_forks(form: Form, structure: Structure) -> Forks:
         site=np.array(sites),
         kink_shift=np.array([own.get(site, 0) for own, site in zip(shifts, sites, strict=True)]),
         of_op_start=of_op_start,
-        of_op=flat,
+        of_op=of_op,
         watches=watches,
     )
 
@@ -147,8 +146,7 @@ def _choose_way(head: Head, own: Converter, entrance: int) -> int:
     fork = forks.fork[entrance >> 1]
     for k in range(forks.read_start[fork], forks.read_start[fork + 1]):
         chain.z[forks.read[k]] = state_before(chain.lines, forks.read[k], head.meeting)
-    first, count = forks.start[fork], forks.start[fork + 1]
-    count -= first
+    first, count = forks.start[fork], forks.start[fork + 1] - forks.start[fork]
     for k in range(count):
         if forks.slot[first + k] >= 0:
             weights[2 * k], weights[2 * k + 1] = _open_weights(head, own, first + k)

@@ -181,11 +181,8 @@ def _read_channel(chain: Chain, head: Head, first: int, k: int) -> tuple[float, 
 def update_rates(chain: Chain, head: Head) -> None:
     """Do as `read_rates` would, for a head that has only passed a neighbour's leg since then."""
     first, sign = head.channels.channel_start[head.slot], 1 if head.up else -1
-    count, nearest, now = (
-        head.channels.channel_start[head.slot + 1] - first,
-        1 << 62,
-        sign * head.time,
-    )
+    count = head.channels.channel_start[head.slot + 1] - first
+    nearest, now = 1 << 62, sign * head.time
     for k in range(count):
         if head.until[k] <= now:
             old_total, old_drop = channel_total(head, k), head.rates[PER_ENTRY * k + ENERGY]

@@ -122,10 +122,8 @@ def _hop_or_turn(chain: Chain, head: Head, pick: float) -> None:
     leg = chain.legs.start[op] + there - tables.shift_start[op]
     _become_leg(chain, head, 2 * chain.legs.start[op] + 1 - leg)
     head.up = uniform(chain.run.rng) * channel_total(head, k) < head.rates[PER_ENTRY * k + ABOVE]
-    head.site, head.slot = (
-        channels.neighbour[first + k],
-        channels.opposite[channels.leg_slot[there]],
-    )
+    head.site = channels.neighbour[first + k]
+    head.slot = channels.opposite[channels.leg_slot[there]]
     _sprout(chain, head, head.cursor[k], leg)
     _track(chain, head, op, head.time, True)
     _step_off(head)
@@ -218,9 +216,8 @@ def _opening_ratio(chain: Chain, head: Head, op: int) -> float:
     for leg in range(legs.start[op] + 1, legs.start[op + 1]):
         chain.z[legs.site[leg]] = state_before(chain.lines, legs.site[leg], head.time)
     slots = channels.slot_start[head.site + 1] - channels.slot_start[head.site]
-    return float(
-        weight * _single_strength(chain, head, op, head.hi) * slots / channels.single_scale
-    )
+    strength = _single_strength(chain, head, op, head.hi)
+    return float(weight * strength * slots / channels.single_scale)
 
 
 @kernel
@@ -319,11 +316,8 @@ def _end_as_kink(chain: Chain, head: Head) -> None:
 @inline
 def _wrap_or_turn(chain: Chain, head: Head) -> None:
     """Take the head across τ = 0 to the other end of its line or its twin, if the sector allows."""
-    lines, other, starts = (
-        chain.lines,
-        following_line(chain.glue, head.site),
-        head.channels.slot_start,
-    )
+    lines, starts = chain.lines, head.channels.slot_start
+    other = following_line(chain.glue, head.site)
     bottom = other if head.up else head.site
     if len(head.excess) and not crosses_origin(chain, head, bottom):
         head.up = not head.up
