@@ -14,7 +14,7 @@ from pmrqmc_adapters.factors import Matrix, Scaled, from_bands, from_entries
 _NOISE = 1e-14
 """A difference this small, relative to the moduli of the entries in it, is rounding error."""
 _STRAY = 1e-15
-"""An entry this small, relative to the largest of both its row and its column, is one too."""
+"""An entry this small, relative to the largest of its row and of its column, is rounding error."""
 _MAX_PRODUCTS = 1 << 20
 _MAX_WORK = 1 << 31
 _LARGEST_LOOKUP = 1024

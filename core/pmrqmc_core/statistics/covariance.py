@@ -17,7 +17,7 @@ _CHUNK = 256
 _WINDOW_OVER_TAU = 4.0
 """A window's length over twice the autocorrelation time. Less is biased; more is noisy."""
 _WINDOWS_PER_VALUE = 16
-"""The fewest windows per value. Fewer inflate the inverse by values/windows; more shorten each."""
+"""The fewest windows per value. Fewer bias the inverse; more make each too short for slow modes."""
 
 
 def coarse_enough(series: Series, values: int) -> Series:

@@ -17,7 +17,7 @@ _SOFT = 1e-9
 _ROUNDS = 4
 """Improvements of a ray from each start. More take longer; fewer miss instabilities."""
 _WORK = 200_000
-"""Terms evaluated in all rounds together, which bounds that time in large models."""
+"""Terms evaluated in all rounds together. More are slow in large models; fewer cut the rounds."""
 
 
 def is_dominant(terms: Sequence[ModeTerm]) -> bool:

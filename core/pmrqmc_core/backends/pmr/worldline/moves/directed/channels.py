@@ -22,9 +22,9 @@ more rates are computed on the fly."""
 _LOW_LEVELS = 4
 """The levels that set a charge's unit: more would let rarely reached states of a boson set it."""
 _SINGLE_SCALE = 0.5
-"""Scales ``single_scale``: more ends worms on a new single sooner, and opens fewer on one."""
+"""The rate at which worms end as a one-site kink. More makes them short; less makes them long."""
 _FORK_SCALE = 0.25
-"""The same for worms that end at forks: more makes them shorter, and converts more kinks."""
+"""The rate at which worms end at forks. More makes them short; less converts fewer kinks."""
 ABOVE, BELOW, ENERGY, PER_ENTRY = range(4)
 
 

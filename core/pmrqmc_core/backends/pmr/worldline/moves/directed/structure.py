@@ -19,8 +19,8 @@ from .forks import Exit, find_forks
 _CLOSE = 1e-12
 """Amplitudes this close, relatively, are equal: more lets noisier models count as regular."""
 _MOST_STATES, _BOSON_STATES = 1 << 13, 8
-"""Of the sites of a permutation on three or more, with so many for a boson mode. More would bring
-wider terms within the worm's reach, and tabulate each of them."""
+"""The most states of a term on three or more sites that the worm changes, and the levels counted
+for a boson. More take longer to tabulate, and fewer leave wide terms to slower moves."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,7 @@ _MEMORY = 0.85
 _PRIOR_VISITS = 4
 """Added to both wanted and seen visits: more damps the noise of rare cells, and their tuning."""
 _LARGEST_FALL, _LARGEST_RISE = 1.0, 0.5
-"""Of a log weight in one retuning: larger steps arrive sooner, but a rise can make a trap."""
+"""The largest steps of a log weight in a retuning. Less tunes slowly; more can make a trap."""
 
 _HIGHEST = 12.0
 """The largest log g. Less leaves rare cells unvisited; more keeps the walk in them for too long."""
@@ -71,7 +71,7 @@ _FIRST_DETOUR_COST = 0.7
 _BOSON_SHIFTS = 8
 """Stands in for a boson mode's dimension. Less lets seams run away; more shortens their reach."""
 _VISITS_SQUARED_PER_STAY, _SITES_PER_STAY = 1000, 128
-"""Each adds `STAY` to a usual stay: less spares long, healthy walks, and finds traps later."""
+"""So many visits², or sites, add `STAY` to ``usual_stay``. More cut long walks; fewer stall."""
 
 
 class Penalty(Struct):
