@@ -14,7 +14,7 @@ from pmrqmc_adapters.factors import Matrix, Scaled, from_bands, from_entries
 _NOISE = 1e-14
 """A difference this small, relative to the moduli of the entries in it, is rounding error."""
 _STRAY = 1e-15
-"""An entry this small, relative to the largest of both its row and its column, is one too."""
+"""An entry this small, relative to the largest of its row and of its column, is rounding error."""
 _MAX_PRODUCTS = 1 << 20
 _MAX_WORK = 1 << 31
 _LARGEST_LOOKUP = 1024
@@ -121,9 +121,7 @@ def _by_shift(
 def _expand(states: _Array, values: _Array, shape: tuple[int, ...]) -> Iterator[_Monomial]:
     """Yield monomials that add up to the function with these nonzero values."""
     if len(states) <= len(shape) and math.prod(shape) > _LARGEST_LOOKUP:
-        for digits, value in zip(
-            np.transpose(np.unravel_index(states, shape)), values, strict=True
-        ):
+        for *digits, value in zip(*np.unravel_index(states, shape), values, strict=True):
             yield complex(value), {k: _unit(shape[k], z) for k, z in enumerate(digits)}
         return
     table = np.zeros(math.prod(shape), values.dtype)
@@ -134,9 +132,7 @@ def _expand(states: _Array, values: _Array, shape: tuple[int, ...]) -> Iterator[
 
 
 def _unit(dim: int, state: int) -> _Array:
-    unit = np.zeros(dim)
-    unit[state] = 1
-    return unit
+    return np.eye(1, dim, state).ravel()
 
 
 def _factor_out(table: _Array) -> tuple[_Array, list[int], dict[int, _Array]]:
@@ -169,12 +165,12 @@ def _close(a: _Array, b: _Array) -> bool:
 def _monomials(table: _Array) -> Iterator[_Monomial]:
     """Expand a table in finite differences or, if that is far shorter, in another product basis."""
     origin = np.unravel_index(np.abs(table).argmin(), table.shape)
-    bases = [_Basis(dim, int(z)) for dim, z in zip(table.shape, origin, strict=True)]
+    bases = [_AxisBasis(dim, int(z)) for dim, z in zip(table.shape, origin, strict=True)]
     coefficients = _coefficients(table, bases)
     if np.count_nonzero(coefficients) > 64:
         # Sums of long Z strings are short in parities, and sums of long projectors in states.
-        parities = [_Basis(2, 0, parity=True) if b.dim == 2 else b for b in bases]
-        for other in (parities, [_Basis(dim, None) for dim in table.shape]):
+        parities = [_AxisBasis(2, 0, parity=True) if b.dim == 2 else b for b in bases]
+        for other in (parities, [_AxisBasis(dim, None) for dim in table.shape]):
             candidate = _coefficients(table, other)
             if 4 * np.count_nonzero(candidate) < np.count_nonzero(coefficients):
                 bases, coefficients = other, candidate
@@ -194,7 +190,7 @@ def _monomials(table: _Array) -> Iterator[_Monomial]:
         yield 1, {k: bases[k].function(z) for k, z in used} | {last: vector}
 
 
-class _Basis:
+class _AxisBasis:
     """Functions on one axis: the constant 1 at index ``origin``, and elsewhere δ_z or (−1)^z."""
 
     def __init__(self, dim: int, origin: int | None, parity: bool = False) -> None:
@@ -213,7 +209,7 @@ class _Basis:
             table[self.origin + 1 :] += base
 
 
-def _coefficients(table: _Array, bases: list[_Basis]) -> _Array:
+def _coefficients(table: _Array, bases: list[_AxisBasis]) -> _Array:
     coefficients, moduli = np.array(table), np.array(np.abs(table))
     for k, basis in enumerate(bases):
         basis.solve(np.moveaxis(coefficients, k, 0), -1)

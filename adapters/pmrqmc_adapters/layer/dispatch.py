@@ -13,7 +13,7 @@ from qutip.core import data
 from pmrqmc_adapters.factors import Matrix
 from pmrqmc_adapters.from_qutip import scipy_matrix
 from pmrqmc_adapters.layer import expression
-from pmrqmc_adapters.layer.expression import Kind, Node, TooLargeError
+from pmrqmc_adapters.layer.expression import Kind, MatrixTooLargeError, Node
 from pmrqmc_adapters.layer.lazy import MAX_DENSE_ROWS, PMR, StandIn
 from pmrqmc_adapters.layer.sizes import true_size
 from pmrqmc_core.form.compare import is_hermitian
@@ -39,13 +39,13 @@ def _to_csr(matrix: PMR) -> Any:
     """Printing a large Qobj converts it to CSR, so this conversion alone must not raise."""
     try:
         return matrix.csr.copy()
-    except TooLargeError:
+    except MatrixTooLargeError:
         return StandIn(matrix)
 
 
 def _to_dense(matrix: PMR) -> Any:
     if math.prod(matrix.shape) > MAX_DENSE_ROWS**2:
-        raise TooLargeError(matrix.expression.size)
+        raise MatrixTooLargeError(matrix.expression.size)
     return data.to(data.Dense, matrix.csr)
 
 
@@ -165,9 +165,8 @@ def _iszero(matrix: PMR, tol: float = -1) -> Any:
     if abs(_mean_diagonal(matrix)) > tol + RESIDUE * sum(abs(v) for _, v in matrix.terms[1]):
         return False
     form = matrix.form()
-    terms = [*form.diagonal, *(term for part in form.permutations for term in part.terms)]
-    largest = max([abs(form.constant), *(term.bound() for term in terms)])
-    return largest <= tol
+    bounds = (term.bound() for term in (*form.diagonal, *form.shifting_terms))
+    return max([abs(form.constant), *bounds]) <= tol
 
 
 def _isequal(left: Any, right: Any, atol: float = -1, rtol: float = -1) -> Any:
@@ -242,7 +241,7 @@ def register() -> None:
     for operation in data.to.dispatchers:
         function = lazy.get(operation) or _formed(operation)
         kinds = (PMR, data.CSR, data.Dia, data.Dense) if operation in lazy else (PMR, data.Data)
-        output = (data.Data,) * operation.output
+        output = (data.Data,) if operation.output else ()
         mixtures = itertools.product(kinds, repeat=len(operation.inputs))
         entries = [(*inputs, *output, function) for inputs in mixtures if PMR in inputs]
         operation.add_specialisations(entries, _defer=True)

@@ -11,7 +11,7 @@ from pmrqmc_core.problem.measurements import Measurement
 from pmrqmc_core.problem.problem import EnergySquared, Operand
 from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.schedule import Schedule
-from pmrqmc_core.statistics.jackknife import Flags, Quantities
+from pmrqmc_core.statistics.jackknife import Flags, Formulas
 from pmrqmc_core.statistics.ranges import Range
 from pmrqmc_core.statistics.report import Request
 
@@ -35,7 +35,7 @@ class Quantity:
     def schedule(self) -> Callable[..., Schedule]:
         return Schedule
 
-    def formulas(self, sampler: Sampler[Any]) -> Quantities:
+    def formulas(self, sampler: Sampler[Any]) -> Formulas:
         """Return how the bins of a sampler become the values."""
         return sampler.formulas(np.full(int(np.prod(self.shape)), self.real))
 

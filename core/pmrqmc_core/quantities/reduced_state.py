@@ -13,7 +13,7 @@ from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.statistics.doubts import TO_STOP
-from pmrqmc_core.statistics.jackknife import Estimates, Flags, Means, Quantities, Samples, estimate
+from pmrqmc_core.statistics.jackknife import Estimates, Flags, Formulas, Means, Samples, estimate
 from pmrqmc_core.statistics.known import THERMODYNAMICS
 from pmrqmc_core.statistics.report import Report, Request
 
@@ -73,9 +73,7 @@ def _with_scarce_entries(report: Report, shape: tuple[int, ...]) -> tuple[Report
     return report, added
 
 
-def _with_turned_entries(
-    report: Report, sampled: Quantities, way: Complexes, added: Reals
-) -> Report:
+def _with_turned_entries(report: Report, sampled: Formulas, way: Complexes, added: Reals) -> Report:
     """Append the entries of Σₜ Kₜ ρ Kₜ†. The sampled ones answer for their trustworthiness."""
     size, turned = way.shape[1], dict[str, Samples]()
     rows, columns = np.triu_indices(size)
@@ -92,9 +90,7 @@ def _with_turned_entries(
 
     exact: Flags = turn(1.0 * ~sampled.exact, np.abs(way)) == 0
     offset, series = turn(sampled.offset, way), report.series.coarsened(_MOST_NUMBERS // size**2)
-    found = estimate(
-        series, Quantities(formula, offset, rows == columns, exact, np.zeros(len(rows)))
-    )
+    found = estimate(series, Formulas(formula, offset, rows == columns, exact, np.zeros(len(rows))))
     floor = np.sqrt(turn(added**2, np.abs(way) ** 2))
     plenty, calm = np.full(len(rows), np.inf), np.ones(len(rows))
     stderr = np.hypot(np.where(found.events > 0, found.stderr, 0), floor)

@@ -7,11 +7,11 @@ import numpy as np
 from pmrqmc_core.compiled.jit import Longs
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.sampler import Sampler
-from pmrqmc_core.statistics.jackknife import Means, Quantities, Samples
+from pmrqmc_core.statistics.jackknife import Formulas, Means, Samples
 
 
 class Stiffness(Quantity):
-    def formulas(self, sampler: Sampler[Any]) -> Quantities:
+    def formulas(self, sampler: Sampler[Any]) -> Formulas:
         """(⟨W²⟩ − ⟨W⟩²)/β, from the value of a `Twist`. It vanishes with β."""
         known = sampler.known
         temperature = 1 / known.beta if known.beta else 0.0
@@ -21,4 +21,4 @@ class Stiffness(Quantity):
             return [temperature * moments.real, temperature * moments.imag**2]
 
         exact, scale = known.exact | (known.beta == 0), temperature * known.scales
-        return Quantities(formula, known.offsets, np.ones(1, bool), exact, scale)
+        return Formulas(formula, known.offsets, np.ones(1, bool), exact, scale)

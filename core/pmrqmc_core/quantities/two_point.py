@@ -10,7 +10,7 @@ from pmrqmc_core.compiled.jit import Longs
 from pmrqmc_core.problem.measurements import Response
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.sampler import Sampler
-from pmrqmc_core.statistics.jackknife import Means, Quantities, Samples
+from pmrqmc_core.statistics.jackknife import Formulas, Means, Samples
 from pmrqmc_core.statistics.known import Known
 
 
@@ -26,7 +26,7 @@ class KnownProduct(NamedTuple):
 class TwoPoint(Quantity):
     products: Sequence[KnownProduct] = ()
 
-    def formulas(self, sampler: Sampler[Any]) -> Quantities:
+    def formulas(self, sampler: Sampler[Any]) -> Formulas:
         asked, known = self.measurement, sampler.known
         if isinstance(asked, Response):
             found = _response(known, asked, bool(self.real))
@@ -43,7 +43,7 @@ class TwoPoint(Quantity):
         return found._replace(offset=offset.ravel(), exact=exact.ravel())
 
 
-def _response(known: Known, response: Response, real: bool) -> Quantities:
+def _response(known: Known, response: Response, real: bool) -> Formulas:
     """Restore the constants of a and b in a correlation, and subtract the means in an integral."""
     (a, b), (a_exact, b_exact), beta = known.offsets[:2], known.exact[:2], known.beta
     if response.kind == "correlation":
@@ -62,4 +62,4 @@ def _response(known: Known, response: Response, real: bool) -> Quantities:
 
     size, scale = response.size, span * known.scales[0] * known.scales[1]
     offsets = offset + known.offsets[2:]
-    return Quantities(formula, offsets, np.full(size, real), exact, np.full(size, scale))
+    return Formulas(formula, offsets, np.full(size, real), exact, np.full(size, scale))

@@ -13,7 +13,7 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.statistics.columns import FIRST_VALUE, PER_VALUE
-from pmrqmc_core.statistics.jackknife import Flags, Quantities
+from pmrqmc_core.statistics.jackknife import Flags, Formulas
 from pmrqmc_core.statistics.known import Known
 from pmrqmc_core.statistics.report import Report
 from pmrqmc_core.statistics.series import Series
@@ -80,7 +80,7 @@ class Sampler(ABC, Generic[State]):
     def columns(self) -> int:
         return FIRST_VALUE + PER_VALUE * len(self.known.offsets)
 
-    def formulas(self, real: Flags) -> Quantities:
+    def formulas(self, real: Flags) -> Formulas:
         """Return the first values of the measurement, as functions of the columns."""
         return self.known.observables(real)
 

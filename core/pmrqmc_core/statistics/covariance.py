@@ -7,17 +7,17 @@ from numpy.typing import NDArray
 
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.statistics.blocking import variance_of_mean
-from pmrqmc_core.statistics.jackknife import Estimates, Quantities, centred_shifts, leave_one_out
+from pmrqmc_core.statistics.jackknife import Estimates, Formulas, centred_shifts, leave_one_out
 from pmrqmc_core.statistics.series import Series
 
 _MOST_BINS, _FEWEST_BINS, _MOST_NUMBERS = 2048, 128, 1 << 23
-"""Kept for each value, and for all of them: a better inverse, against the size of a result."""
+"""Bins kept per value, and numbers in all. Fewer make the inverse noisy; more enlarge results."""
 _CHUNK = 256
-"""Values whose deviations are formed at once: fewer calls to NumPy, against memory."""
+"""Values whose deviations are formed at once. More need memory; fewer need more NumPy calls."""
 _WINDOW_OVER_TAU = 4.0
-"""The length of a window over twice the autocorrelation time: less bias, against more noise."""
+"""A window's length over twice the autocorrelation time. Less is biased; more is noisy."""
 _WINDOWS_PER_VALUE = 16
-"""The inverse from n windows is too large by about values/n: that, against correlated windows."""
+"""The fewest windows per value. Fewer bias the inverse; more make each too short for slow modes."""
 
 
 def coarse_enough(series: Series, values: int) -> Series:
@@ -25,14 +25,12 @@ def coarse_enough(series: Series, values: int) -> Series:
     return series.coarsened(min(max(_MOST_NUMBERS // values, _FEWEST_BINS), _MOST_BINS))
 
 
-def deviations(series: Series, quantities: Quantities, found: Estimates) -> NDArray[Any]:
-    """Return each bin's pull on each value, in rows of norm 1; or 0 for one that never varied."""
+def deviations(series: Series, quantities: Formulas, found: Estimates) -> NDArray[Any]:
+    """Return each bin's jackknife influence on each value, in rows of norm 1, or 0 if constant."""
     count, real = len(quantities.offset), bool(quantities.real.all())
     rows = np.zeros((count, len(series.rows)), np.float32 if real else np.complex64)
-    means, varied = (
-        leave_one_out(series.rows),
-        np.flatnonzero(~quantities.exact & (found.events > 0)),
-    )
+    means = leave_one_out(series.rows)
+    varied = np.flatnonzero(~quantities.exact & (found.events > 0))
     for start in range(0, len(varied), _CHUNK):
         which = varied[start : start + _CHUNK]
         with np.errstate(all="ignore"):

@@ -10,8 +10,8 @@ from pmrqmc_core.compiled.jit import Longs
 from pmrqmc_core.statistics.covariance import deviations
 from pmrqmc_core.statistics.jackknife import (
     Estimates,
+    Formulas,
     Means,
-    Quantities,
     Samples,
     estimate,
     leave_one_out,
@@ -19,11 +19,11 @@ from pmrqmc_core.statistics.jackknife import (
 from pmrqmc_core.statistics.series import Series
 
 _MOST_CALLS, _MOST_NUMBERS, _FEWEST_CALLS = 4096, 2_000_000, 256
-"""Bounds on the calls of f and the numbers passed to it: a steadier error bar, against time."""
+"""Bounds on the calls of f and the numbers passed to it. More are slow; fewer blur the error."""
 
 
 def estimate_function(
-    f: Callable[[list[complex]], NDArray[Any]], series: Series, arguments: Sequence[Quantities]
+    f: Callable[[list[complex]], NDArray[Any]], series: Series, arguments: Sequence[Formulas]
 ) -> tuple[NDArray[Any], Estimates, NDArray[Any]]:
     """Return f of the values of the ``arguments``, its entries' estimates, and `deviations`."""
     count = sum(len(each.offset) for each in arguments)
@@ -41,13 +41,13 @@ def estimate_function(
     size = samples.shape[1]
     real = np.full(size, not np.iscomplexobj(samples))
     exact = arguments[-1].exact.all() & (samples == samples[0]).all(axis=0)
-    entries = Quantities(formula, np.zeros(size, complex), real, exact, np.zeros(size))
+    entries = Formulas(formula, np.zeros(size, complex), real, exact, np.zeros(size))
     found = estimate(coarse, entries)._replace(value=value.astype(np.complex128).ravel())
     return value, found, deviations(coarse, entries, found)
 
 
 def _call(
-    f: Callable[[list[complex]], NDArray[Any]], means: Means, arguments: Sequence[Quantities]
+    f: Callable[[list[complex]], NDArray[Any]], means: Means, arguments: Sequence[Formulas]
 ) -> list[NDArray[Any]]:
     with np.errstate(all="ignore"):
         parts = [sum(x.formula(means, np.arange(len(x.offset)))) * ~x.exact for x in arguments]

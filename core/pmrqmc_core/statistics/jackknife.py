@@ -18,23 +18,23 @@ Means = Callable[[Longs | list[int]], Samples]
 """Gives the means of some columns of the bins."""
 
 _CHUNK = 1 << 18
-"""Numbers analysed at once: fewer calls to NumPy, against memory."""
+"""Numbers analysed at once. More need memory; fewer need more NumPy calls."""
 _ROUNDING = 32 * np.finfo(np.float64).eps
-"""Scatter under this share of a value is rounding: constants seen as such, against tiny errors."""
+"""Scatter below this share of a value is rounding. More hides true scatter; less reports noise."""
 _NOISE = 1e-11
-"""The same for the kernels' rounding within a bin, relative to the quantity's scale."""
+"""Scatter below this share of ``Formulas.scale`` is the kernels' rounding within a bin."""
 _DISAGREE = 1e-3
-"""Below this chance the chains' own scatter sets the error: safer errors, against inflated ones."""
+"""Below this p-value, the scatter between chains sets the error. More inflates sound errors."""
 _LEAST_SHARE = 0.01
-"""Of the variance, for a real or imaginary part to be judged: faults seen, against false alarms."""
+"""A real or imaginary part with less of the variance is not tested, as it raises false alarms."""
 _SLIGHT = 0.01
-"""A deviation under this share of the largest is no event: fewer warnings, against later ones."""
+"""Deviations below this share of the largest are not counted as events. More warns needlessly."""
 _TAIL, _WIDEST = 14.0, 5.0
 """A variance that rests on k like events is widened by 1 + min(14/k, 5)². A run that saw too few
 has too small a mean and too small an error at once; more would waste time on tolerances."""
 
 
-class Quantities(NamedTuple):
+class Formulas(NamedTuple):
     """Quantity k is ``offset[k]`` plus the sum of the parts that ``formula(means, [k])`` gives."""
 
     formula: Callable[[Means, Longs], Sequence[Samples]]
@@ -74,7 +74,7 @@ def leave_one_out(rows: Reals) -> Means:
     return means
 
 
-def estimate(series: Series, quantities: Quantities) -> Estimates:
+def estimate(series: Series, quantities: Formulas) -> Estimates:
     """Return each quantity with its jackknife error, which is 0 only where it is exact."""
     count = len(quantities.offset)
     found = Estimates(
@@ -102,7 +102,7 @@ def estimate(series: Series, quantities: Quantities) -> Estimates:
 
 
 def centred_shifts(samples: Samples) -> Samples:
-    """Return how each bin pulls the value. Differences come first, as a long sum would round."""
+    """Return each bin's influence on the value. Subtracting before averaging avoids rounding."""
     shifts: Samples = samples[0] - samples[1:]
     shifts -= shifts.mean(axis=0)
     return shifts

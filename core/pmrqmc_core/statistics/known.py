@@ -13,7 +13,7 @@ from pmrqmc_core.statistics.columns import (
     PER_VALUE,
     SIGN,
 )
-from pmrqmc_core.statistics.jackknife import Flags, Means, Quantities, Samples
+from pmrqmc_core.statistics.jackknife import Flags, Formulas, Means, Samples
 from pmrqmc_core.statistics.series import Series
 
 AVERAGE_SIGN, MEAN_ENERGY, SPECIFIC_HEAT, THERMODYNAMICS = range(4)
@@ -43,7 +43,7 @@ class Known(NamedTuple):
             offsets=self.offsets + offsets,
         )
 
-    def thermodynamics(self) -> Quantities:
+    def thermodynamics(self) -> Formulas:
         """The average sign, ⟨H⟩, and β²(⟨H²⟩ − ⟨H⟩²)."""
 
         def formula(means: Means, which: Longs) -> list[Samples]:
@@ -53,7 +53,7 @@ class Known(NamedTuple):
             taken = [zero, zero, -((self.beta * energy) ** 2)]
             return [np.array(part).T[:, which] for part in (added, taken)]
 
-        return Quantities(
+        return Formulas(
             formula,
             np.array([self.sign_exact, self.energy_offset, self.heat_offset], np.complex128),
             np.ones(3, np.bool_),
@@ -61,16 +61,16 @@ class Known(NamedTuple):
             np.array([2, self.energy_scale, (self.beta * self.energy_scale) ** 2]),
         )
 
-    def observables(self, real: Flags) -> Quantities:
+    def observables(self, real: Flags) -> Formulas:
         """⟨A⟩ for each observable that ``real`` covers. Any others are hidden."""
 
         def formula(means: Means, which: Longs) -> list[Samples]:
             return [self.centred(means, which, real=bool(real[which].all()))]
 
         shown = slice(len(real))
-        return Quantities(formula, self.offsets[shown], real, self.exact[shown], self.scales[shown])
+        return Formulas(formula, self.offsets[shown], real, self.exact[shown], self.scales[shown])
 
-    def variance(self, k: int) -> Quantities:
+    def variance(self, k: int) -> Formulas:
         """⟨|A|²⟩ − |⟨A⟩|² for the diagonal observable k."""
 
         def formula(means: Means, which: Longs) -> list[Samples]:
@@ -78,9 +78,9 @@ class Known(NamedTuple):
             return [second, -(np.abs(self.centred(means, np.array([k]))) ** 2)]
 
         zero = np.zeros(1, np.complex128)
-        return Quantities(formula, zero, np.ones(1, bool), self.exact[[k]], self.scales[[k]] ** 2)
+        return Formulas(formula, zero, np.ones(1, bool), self.exact[[k]], self.scales[[k]] ** 2)
 
-    def variance_from(self, k: int, square: int) -> Quantities:
+    def variance_from(self, k: int, square: int) -> Formulas:
         """The same for any observable k, if the observable ``square`` is |A − its offset|²."""
 
         def formula(means: Means, which: Longs) -> list[Samples]:
@@ -88,7 +88,7 @@ class Known(NamedTuple):
             return [second.real, -(np.abs(first) ** 2)]
 
         exact, scale = self.exact[[k]] & self.exact[[square]], self.scales[[k]] ** 2
-        return Quantities(formula, self.offsets[[square]], np.ones(1, bool), exact, scale)
+        return Formulas(formula, self.offsets[[square]], np.ones(1, bool), exact, scale)
 
     def centred(self, means: Means, which: Longs, real: bool = False) -> Samples:
         """Return some values without their offsets."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.statistics.doubts import LOST_SIGN, TO_TRUST, Doubt, Standard, shortfalls
-from pmrqmc_core.statistics.jackknife import Estimates, Flags, Quantities, estimate
+from pmrqmc_core.statistics.jackknife import Estimates, Flags, Formulas, estimate
 from pmrqmc_core.statistics.known import AVERAGE_SIGN, MEAN_ENERGY, THERMODYNAMICS, Known
 from pmrqmc_core.statistics.series import Series
 from pmrqmc_core.statistics.warmup import without_transient
@@ -19,7 +19,7 @@ class Request(NamedTuple):
     """What to estimate from the bins of one job."""
 
     known: Known
-    formulas: Quantities
+    formulas: Formulas
     with_energy: bool = False
     """The caller sees the energy too. Otherwise it serves only to check the chains."""
     refine: Callable[["Report"], "Report"] = lambda report: report

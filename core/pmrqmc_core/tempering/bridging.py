@@ -14,7 +14,7 @@ from pmrqmc_core.running.budget import STEP_WORK
 from pmrqmc_core.running.sampler import Order, Review, Sampler, Warmup
 from pmrqmc_core.running.session import Session
 from pmrqmc_core.statistics.columns import FIRST_VALUE
-from pmrqmc_core.statistics.jackknife import Flags, Quantities
+from pmrqmc_core.statistics.jackknife import Flags, Formulas
 from pmrqmc_core.statistics.report import Report
 from pmrqmc_core.tempering.bridges import FROM_HOTTER, PER_RUNG, TO_HOTTER, Bridges
 from pmrqmc_core.tempering.partition import Unsampled, potentials
@@ -87,7 +87,7 @@ class PotentialSampler(Bridged):
         super().__init__(inner, asked, bridges)
         self._wanted = np.array(betas), unsampled, entropy
 
-    def formulas(self, real: Flags) -> Quantities:
+    def formulas(self, real: Flags) -> Formulas:
         return potentials(self.bridges, *self._wanted)
 
 

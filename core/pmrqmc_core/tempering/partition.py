@@ -11,7 +11,7 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, SIGN
-from pmrqmc_core.statistics.jackknife import Means, Quantities, Samples
+from pmrqmc_core.statistics.jackknife import Formulas, Means, Samples
 from pmrqmc_core.tempering.bridges import (
     FROM_HOTTER,
     PER_RUNG,
@@ -34,7 +34,7 @@ class Unsampled(NamedTuple):
 
 def potentials(
     bridges: Bridges | None, betas: Reals, known: Sequence[Unsampled], entropy: bool
-) -> Quantities:
+) -> Formulas:
     """Return S = ln Z + β⟨H⟩, or else F = −ln Z/β, at each β. With no bridges all is known."""
     logs, energies = np.array(known).T
     offset = logs + betas * energies if entropy else -logs / betas
@@ -54,4 +54,4 @@ def potentials(
         return [log_z, own * means(np.where(rungs, first[rungs] + RUNG_ENERGY, ENERGY)) / sign]
 
     exact = (betas == 0) | (bridges is None)
-    return Quantities(formula, offset + 0j, np.ones(len(betas), np.bool_), exact, scale)
+    return Formulas(formula, offset + 0j, np.ones(len(betas), np.bool_), exact, scale)

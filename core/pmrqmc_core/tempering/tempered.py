@@ -14,7 +14,7 @@ from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.running.sampler import Order, Review, Sampler, Step, Warmup
 from pmrqmc_core.statistics.columns import MONITOR
-from pmrqmc_core.statistics.jackknife import Flags, Quantities
+from pmrqmc_core.statistics.jackknife import Flags, Formulas
 from pmrqmc_core.statistics.report import Report
 from pmrqmc_core.statistics.series import Series
 from pmrqmc_core.statistics.warmup import are_stuck
@@ -63,7 +63,7 @@ class Tempered(Sampler[TemperedState]):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_rungs": {}}
 
-    def formulas(self, real: Flags) -> Quantities:
+    def formulas(self, real: Flags) -> Formulas:
         return self.inner.formulas(real)
 
     def start(self, seed: np.random.SeedSequence, chain: int) -> TemperedState:

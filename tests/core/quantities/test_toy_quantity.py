@@ -9,7 +9,7 @@ import pmrqmc_plugin as pmr
 from models import assert_agrees
 from pmrqmc_core.problem.measurements import Averages
 from pmrqmc_core.quantities.quantity import Quantity
-from pmrqmc_core.statistics.jackknife import Quantities
+from pmrqmc_core.statistics.jackknife import Formulas
 from pmrqmc_plugin._solvers.call import calling
 
 pytestmark = pytest.mark.quick
@@ -24,7 +24,7 @@ class Covariance(Quantity):
             return [ab, -a * b]
 
         yes = np.ones(1, bool)
-        return Quantities(formula, np.zeros(1, complex), yes, ~yes, known.scales[2:])
+        return Formulas(formula, np.zeros(1, complex), yes, ~yes, known.scales[2:])
 
 
 def thermal_covariance(a, b, H, beta, **settings):

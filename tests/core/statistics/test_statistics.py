@@ -9,7 +9,7 @@ from pmrqmc_core.running.ensemble import BinnedChain, Stage
 from pmrqmc_core.statistics.agreement import compare_chains
 from pmrqmc_core.statistics.blocking import variance_of_mean
 from pmrqmc_core.statistics.columns import ENERGY, MONITOR, SIGN
-from pmrqmc_core.statistics.jackknife import Quantities, estimate
+from pmrqmc_core.statistics.jackknife import Formulas, estimate
 from pmrqmc_core.statistics.series import Series
 from pmrqmc_core.statistics.warmup import has_settled, without_transient
 
@@ -32,7 +32,7 @@ def ratios(count, real=True):
         return [top / means([-1])]
 
     flags = np.full(count, real)
-    return Quantities(formula, np.zeros(count, complex), flags, flags & False, np.ones(count))
+    return Formulas(formula, np.zeros(count, complex), flags, flags & False, np.ones(count))
 
 
 @pytest.mark.parametrize(("tau", "length"), [(0.5, 64), (0.5, 1024), (2, 256), (10, 1024)])

@@ -16,8 +16,8 @@ class Lattice:
     """The integer span of some vectors, as one row for each pivot, which is the row's top key.
 
     An entry with a nonzero modulus counts modulo it, as if modulus × its unit vector had been
-    added. Negative keys are never pivots. They ride along, to record how a row was made or to hold
-    the right-hand side of an equation.
+    added. Negative keys are never pivots. They are the columns of an augmented matrix, which record
+    how a row was made or hold the right-hand side of an equation.
     """
 
     def __init__(self, moduli: Mapping[int, int], work: float = math.inf) -> None:
@@ -30,14 +30,11 @@ class Lattice:
 
     def _tops_no_row(self, vector: Vector) -> bool:
         top = max(vector, default=-1)
-        return (
-            top >= 0
-            and top not in self.rows
-            and centred(vector[top], self._moduli.get(top, 0)) != 0
-        )
+        free = top >= 0 and top not in self.rows
+        return free and centred(vector[top], self._moduli.get(top, 0)) != 0
 
     def add(self, vector: Vector, as_is: bool = False) -> Vector:
-        """Take in a vector. Return what rode along in the relation that it gave, if it gave one.
+        """Add a vector. If that gives a relation, return the relation's augmented columns.
 
         Every step is unimodular, so these relations generate all relations among the vectors.
         With ``as_is``, a vector that can be a row is not reduced first, which keeps records short.
@@ -53,9 +50,8 @@ class Lattice:
             divisor, x, y = _bezout(old, new)
             tail = self._combine(x, row, y, vector)
             del tail[pivot]
-            self.rows[pivot] = (self._centred(tail) if as_is else self.reduce(tail)) | {
-                pivot: divisor
-            }
+            tail = self._centred(tail) if as_is else self.reduce(tail)
+            self.rows[pivot] = tail | {pivot: divisor}
             vector = self._centred(self._combine(old // divisor, vector, -new // divisor, row))
             vector = self.reduce(vector)
         return vector

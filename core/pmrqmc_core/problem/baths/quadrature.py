@@ -13,9 +13,9 @@ from scipy import linalg
 from pmrqmc_core.compiled.jit import Reals
 
 NODES = 4
-"""On each octave. The gain is then right to about 10⁻⁷: accuracy, against the time of a sweep."""
+"""Frequencies kept per octave, for an error of 10⁻⁷ in the action. More slow every sweep."""
 _SAME = 1e-11
-"""Frequencies this close for their size are one: fewer modes, against rounding that tells apart."""
+"""Frequencies this close, relatively, are merged. Less lets rounding split degenerate modes."""
 
 
 def distinct(frequencies: Reals) -> tuple[Reals, NDArray[np.intp]]:
@@ -30,7 +30,7 @@ def distinct(frequencies: Reals) -> tuple[Reals, NDArray[np.intp]]:
 
 def octaves(frequencies: Reals) -> Iterator[NDArray[np.intp]]:
     """Yield the positions of the frequencies in each octave above the lowest."""
-    octave = np.floor(np.log2(frequencies / frequencies.min()))
+    octave = np.floor(np.log2(frequencies / frequencies.min(initial=np.inf)))
     return (np.flatnonzero(octave == k) for k in np.unique(octave))
 
 
@@ -53,7 +53,7 @@ def gauss_rule(frequencies: Reals, weights: Reals, most: int) -> tuple[Reals, Re
     while True:
         following = x * vectors[-1]
         diagonal.append(following @ vectors[-1])
-        for vector in 2 * vectors:  # twice, against rounding
+        for vector in 2 * vectors:  # a second pass removes the rounding error of the first
             following -= (following @ vector) * vector
         size = float(np.linalg.norm(following))
         if len(vectors) == most or size < _SAME:

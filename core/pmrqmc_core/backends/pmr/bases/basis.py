@@ -24,9 +24,9 @@ from pmrqmc_core.form.terms import Band, Product, Terms, ladder_amplitudes, stri
 
 _Factors = tuple[tuple[int, tuple[Band, ...]], ...]
 _RESIDUE = 1e-11
-"""Relative to a tensor, what an axis that is slightly off leaves of a 0: against weak terms."""
+"""Entries below this share of the largest are rounding. More drops weak terms; less keeps noise."""
 _MOST_PRODUCTS = 400_000
-"""Of an operator in a new basis: more models served, against the time spent on a bad candidate."""
+"""Products allowed in a new basis. More waste time on bad bases; fewer rule out large models."""
 
 
 class TooLargeError(ValueError):
@@ -138,8 +138,9 @@ class _Turner:
             for r, k in itertools.product(range(raised + 1), range(lowered + 1)):
                 value = math.comb(raised, r) * alpha.conjugate() ** (raised - r)
                 value *= math.comb(lowered, k) * alpha ** (lowered - k)
-                band = _ladder_band(r, k, self._basis.levels.get(site))
-                own += [(value, ((self._number[site,], (band,)),) * bool(r or k))] * bool(value)
+                if value:
+                    band = _ladder_band(r, k, self._basis.levels.get(site))
+                    own.append((value, ((self._number[site,], (band,)),) if r or k else ()))
             found = [(a * b, x + y) for a, x in found for b, y in own]
         return found
 

@@ -7,7 +7,7 @@ import numpy as np
 from pmrqmc_core.backends.pmr.bases.basis import Basis
 from pmrqmc_core.backends.pmr.bases.couplings import couplings_of
 from pmrqmc_core.backends.pmr.bases.displacing import displaced_bases
-from pmrqmc_core.backends.pmr.bases.frames import Frames
+from pmrqmc_core.backends.pmr.bases.frames import SiteFrames
 from pmrqmc_core.backends.pmr.bases.joining import joined_basis
 from pmrqmc_core.backends.pmr.bases.turning import (
     AXES,
@@ -23,11 +23,11 @@ class Candidates:
     """``pinned`` sites should keep their states, as a charge of the sector reads them."""
 
     def __init__(self, h: Form, pinned: set[int]) -> None:
-        self._h, self._pinned, self._frames = h, pinned, Frames(couplings_of(h))
+        self._h, self._pinned, self._frames = h, pinned, SiteFrames(couplings_of(h))
         self._seen: list[Basis] = [Basis()]
 
     def plain(self, observables: list[Form], beta: float) -> Iterator[Basis]:
-        """Yield those that keep the sites apart."""
+        """Yield the bases that rotate single sites."""
         frames = self._frames
         most = max((len(frame.axes) for frame in frames.of.values()), default=0)
         for choice in (*range(min(most, AXES)), AXES):
@@ -37,7 +37,7 @@ class Candidates:
         yield from self._new(tilted_basis(frames, observables, beta))
 
     def drastic(self) -> Iterator[Basis]:
-        """Yield those that are only for curing a sign problem."""
+        """Yield the bases that join sites or displace modes, which only pay if they cure a sign."""
         yield from self._new(joined_basis(self._frames, aligned_axes(self._frames, 0)))
         yield from displaced_bases(self._h)
 

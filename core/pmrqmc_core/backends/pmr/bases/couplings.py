@@ -19,9 +19,9 @@ from pmrqmc_core.form.terms import string_sites
 
 Tensor = NDArray[np.complex128]
 ROUNDING = 1e-14
-"""Relative to a tensor, what a sum leaves in place of 0: less junk, against weak terms."""
+"""A sum below this share of its parts is 0. More drops weak terms; less keeps rounding noise."""
 _MOST_SITES, _MOST_STATES = 6, 1024
-"""Of one tensor: wider terms that can be turned, against memory that grows as the square."""
+"""The largest tensor, whose memory grows as states². The sites of wider terms are not rotated."""
 
 
 class Place(NamedTuple):
@@ -40,25 +40,22 @@ class Wide(NamedTuple):
 
     @property
     def sites(self) -> list[int]:
-        return [site for block in self.term.blocks for site in block.sites] + string_sites(
-            self.string
-        )
+        return Term(self.term.blocks).sites + string_sites(self.string)
 
 
-class Couplings(NamedTuple):
+class SiteTensors(NamedTuple):
     dims: tuple[int, ...]
     tensors: dict[Place, Tensor]
     wide: list[Wide]
 
 
-def couplings_of(form: Form) -> Couplings:
+def couplings_of(form: Form) -> SiteTensors:
     splitter = _Splitter(form.dims)
     pieces: defaultdict[Place, list[Tensor]] = defaultdict(list)
     wide = []
     if form.constant:
         pieces[Place(())].append(np.array(form.constant))
-    parts = [((), form.diagonal, 0), *form.permutations]
-    for shifts, terms, string in parts:
+    for shifts, terms, string in (((), form.diagonal, 0), *form.permutations):
         for term in terms:
             whole = Wide(shifts, term, string)
             if string.bit_count() > _MOST_SITES or not _fits(whole.sites, form.dims):
@@ -68,7 +65,7 @@ def couplings_of(form: Form) -> Couplings:
                 pieces[Place(sites, term.ladders)].append(tensor)
     sums = {place: splitter.total(own) for place, own in pieces.items()}
     tensors = {place: tensor for place, tensor in sums.items() if tensor is not None}
-    return Couplings(form.dims, _without_specks(tensors), wide)
+    return SiteTensors(form.dims, _without_specks(tensors), wide)
 
 
 def _without_specks(tensors: dict[Place, Tensor]) -> dict[Place, Tensor]:

@@ -19,7 +19,7 @@ def displaced_bases(h: Form) -> Iterator[Basis]:
     """Yield the displacements that bring each drive's least value to 0, and then its greatest."""
     frequency: defaultdict[int, float] = defaultdict(float)
     for term in h.diagonal:
-        if len(term.sites) == 1 and term.ladders == (Ladder(term.sites[0], 1, 1),):
+        if term.counts_bosons:
             frequency[term.sites[0]] += term.blocks[0].table.item().real
     ends = {}
     for part in h.permutations:
@@ -28,7 +28,7 @@ def displaced_bases(h: Form) -> Iterator[Basis]:
             drive = [term for term in part.terms if term.ladders == (Ladder(site, 1, 0),)]
             if drive and (found := _ends(drive, bool(part.string))):
                 ends[site] = found
-    for k in range(2 * bool(ends)):
+    for k in (0, 1) if ends else ():
         yield Basis({}, {site: -own[k] / frequency[site] for site, own in ends.items()})
 
 

@@ -1,8 +1,8 @@
-"""What the terms of H on one site say about that site's axes.
+"""The quantisation axes that the terms of H single out on each site: that site's *frame*.
 
 An *axis* is a Hermitian one-site operator, in real coordinates, whose eigenvectors could be the
-site's basis. The operators through which a site meets the others span a space, which the strengths
-of the couplings split into *subspaces*. The site's own term splits those further.
+site's basis. The operators through which a site couples to others span a space, which the strengths
+of the couplings split into *subspaces*. The site's *own* (one-site) term splits those further.
 """
 
 import itertools
@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from pmrqmc_core.backends.pmr.bases.couplings import (
-    Couplings,
     Place,
+    SiteTensors,
     Tensor,
     to_coordinates,
     to_matrices,
@@ -22,9 +22,9 @@ from pmrqmc_core.backends.pmr.bases.couplings import (
 from pmrqmc_core.compiled.jit import Reals
 
 SAME = 1e-9
-"""Values this close for their scale are equal: symmetries seen, against slight breaking."""
+"""Relative differences below this are 0. More invents symmetries; less loses them to rounding."""
 _MOST_RANK = 24
-"""The operators kept of one coupling: a complete picture of it, against the time of an SVD."""
+"""Operators kept of a large coupling. More slow down the SVD; fewer may miss some of its axes."""
 _SKEW = 0.3819660112501051
 """An irrational number. Sums weighted with it have no accidental degeneracy."""
 
@@ -40,7 +40,7 @@ def runs_of(values: Reals, scale: float) -> list[slice]:
 
 
 def operators_on(tensor: Tensor, axis: int) -> Reals:
-    """Return orthogonal rows, as long as they are strong, that span a tensor's side on one axis."""
+    """Return a tensor's Schmidt operators on one axis as rows, scaled by their singular values."""
     flat = np.moveaxis(tensor, axis, -1).reshape(-1, tensor.shape[axis])
     rows = np.concatenate([flat.real, flat.imag])
     if min(rows.shape) > 4 * _MOST_RANK:
@@ -160,10 +160,10 @@ def joint_eigenbasis(matrices: list[Tensor]) -> Tensor:
     return unitary
 
 
-class Frames:
+class SiteFrames:
     """The frame of every site that may turn. Sites with like terms share one."""
 
-    def __init__(self, couplings: Couplings) -> None:
+    def __init__(self, couplings: SiteTensors) -> None:
         self.couplings = couplings
         self.places: defaultdict[int, list[Place]] = defaultdict(list)
         """The couplings of each site to other sites or to modes."""

@@ -1,4 +1,4 @@
-"""Candidate bases that turn each site on its own."""
+"""Candidate bases that rotate (*turn*) each site on its own, to an axis of its `frames.Frame`."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ from pmrqmc_core.backends.pmr.bases.couplings import Place, Tensor, couplings_of
 from pmrqmc_core.backends.pmr.bases.frames import (
     SAME,
     Frame,
-    Frames,
+    SiteFrames,
     commutator,
     generic_weights,
     operators_on,
@@ -21,15 +21,15 @@ from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.form import Form
 
 AXES = 3
-"""How many axes of the first site are tried: all of a spin's, against a conversion for each."""
+"""Axes tried for the first site: the three of a spin. Each costs one change of basis of H."""
 _DOMINANT = 2.0
-"""A site's own term dominates at this many times its couplings: more tries, against vain ones."""
+"""A one-site term dominates at this many times the couplings. Less tries useless bases."""
 _TILT = 1.0
-"""The largest entry of a tilt, in temperatures: commoner kinks to count, against more sign."""
+"""β times the largest entry of a tilt. Less gives few kinks to count; more worsens the sign."""
 Axes = dict[int, Reals]
 
 
-def local_bases(frames: Frames, pinned: set[int]) -> Iterator[Basis]:
+def local_bases(frames: SiteFrames, pinned: set[int]) -> Iterator[Basis]:
     """Yield bases that each site chooses alone: that of its couplings, or of its own term."""
 
     def coupled(frame: Frame) -> Reals | None:
@@ -45,15 +45,13 @@ def local_bases(frames: Frames, pinned: set[int]) -> Iterator[Basis]:
 
     rules: list[Callable[[Frame], Reals | None]] = [coupled, own, across]
     for rule in rules:
-        chosen = {
-            id(frame): rule(frame) for frame in {id(f): f for f in frames.of.values()}.values()
-        }
-        axes = {site: chosen[id(frame)] for site, frame in frames.of.items() if site not in pinned}
+        chosen = {frame: rule(frame) for frame in set(frames.of.values())}
+        axes = {site: chosen[frame] for site, frame in frames.of.items() if site not in pinned}
         kept = {s: x for s, x in axes.items() if x is not None and not is_diagonal(x)}
         yield basis_along(frames, kept)
 
 
-def tilted_basis(frames: Frames, observables: list[Form], beta: float) -> Basis:
+def tilted_basis(frames: SiteFrames, observables: list[Form], beta: float) -> Basis:
     """Return the eigenbases of dominant terms, each first tilted a little by the observables.
 
     The tilt is left over as a weak off-diagonal term. Its kinks measure those observables, whose
@@ -76,12 +74,11 @@ def _is_dominated(frame: Frame) -> bool:
 
 def is_diagonal(axis: Reals) -> bool:
     matrix = to_matrices(axis)
-    return bool(
-        np.abs(matrix - np.diag(matrix.diagonal())).max() <= SAME / 1000 * np.abs(matrix).max()
-    )
+    off_diagonal = matrix - np.diag(matrix.diagonal())
+    return bool(np.abs(off_diagonal).max() <= SAME / 1000 * np.abs(matrix).max())
 
 
-def basis_along(frames: Frames, axes: Axes) -> Basis:
+def basis_along(frames: SiteFrames, axes: Axes) -> Basis:
     made: dict[tuple[int, int], Tensor | None] = {}
     unitaries: dict[tuple[int, ...], Tensor] = {}
     for site, axis in axes.items():
@@ -93,7 +90,7 @@ def basis_along(frames: Frames, axes: Axes) -> Basis:
     return Basis(unitaries)
 
 
-def aligned_axes(frames: Frames, choice: int) -> Axes:
+def aligned_axes(frames: SiteFrames, choice: int) -> Axes:
     """Take one axis of the site that singles out the most, and carry it along the couplings.
 
     If a coupling is J z⊗z′ plus terms that are off-diagonal on both sites, contracting it with z
@@ -119,7 +116,7 @@ def aligned_axes(frames: Frames, choice: int) -> Axes:
     return axes
 
 
-def _edge_of_fields(frames: Frames, root: int) -> Reals | None:
+def _edge_of_fields(frames: SiteFrames, root: int) -> Reals | None:
     """Where isotropic couplings leave the axis free, return one with all fields on one side of it.
 
     The fields are compared in the frame in which the couplings are ferromagnetic.
@@ -152,7 +149,7 @@ def _edge_of_fields(frames: Frames, root: int) -> Reals | None:
 class _Carrier:
     """Keeps equal axes as one object, so that a lattice needs only a few contractions."""
 
-    def __init__(self, frames: Frames) -> None:
+    def __init__(self, frames: SiteFrames) -> None:
         self._frames = frames
         self._carried: dict[object, tuple[Reals, bool]] = {}
         self._equal: dict[bytes, Reals] = {}

@@ -1,6 +1,6 @@
-"""The memory as *links* between channels, which a move can draw one at a time.
+"""The retarded interaction as *links*: one exponential kernel between two one-site functions f.
 
-The gain is ½ Σ links' strength · ∫₀^β dτ ⟨f_a(τ) f_b(τ + s)⟩, where the lag s has the density
+The log weight is ½ Σ strength · ∫₀^β dτ ⟨f_a(τ) f_b(τ + s)⟩, where the lag s has the density
 (ω/2) e^(−ω|s|), and every link is listed under a as well as under b. So a channel feels the energy
 −f_a(τ) Σ strength · ⟨f_b(τ + s)⟩, summed over its own links.
 
@@ -22,11 +22,11 @@ from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.problem.baths.quadrature import distinct, gauss_rule, octaves
 
 _BAND_NODES = 9
-"""On each octave of a band. They must interpolate, not just sum: accuracy, against more links."""
+"""Interpolation nodes in each octave of a band. Fewer lose accuracy; more make more links."""
 _NEGLIGIBLE = 1e-11
 """Links under this share of the strongest are rounding error, or as good as that."""
 _AT_ONCE = 1 << 21
-"""Links computed together: fewer calls to NumPy, against memory."""
+"""Links computed at once. More need memory; fewer need more NumPy calls."""
 
 
 class Links(NamedTuple):
@@ -83,9 +83,8 @@ def _linked(
         if len(nodes) == len(own):
             shares[own] = np.eye(len(own))
         else:
-            shares[own] = BarycentricInterpolator(np.log(nodes), np.eye(len(nodes)), rng=0)(
-                np.log(kept[own])
-            )
+            interpolate = BarycentricInterpolator(np.log(nodes), np.eye(len(nodes)), rng=0)
+            shares[own] = interpolate(np.log(kept[own]))
         for node, share in zip(nodes, shares.T, strict=True):
             live = np.flatnonzero(share[which])
             common.append(node)

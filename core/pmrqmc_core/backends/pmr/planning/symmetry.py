@@ -14,9 +14,9 @@ from pmrqmc_core.form.states import pattern
 from pmrqmc_core.form.terms import BOSON
 
 _SMALL_TABLE, _MAX_TABLE = 1 << 9, 1 << 16
-"""Entries compared in full, for one term and for several: more symmetries found, against time."""
+"""Entries compared in full, for one term and for several. More are slow; fewer miss symmetries."""
 _PLAINLY = 1e-6
-"""A relative difference that is no rounding: a smaller one spares more of the full tests."""
+"""A larger relative difference rules the symmetry out at once. It must lie far above rounding."""
 _Table = NDArray[np.complex128]
 
 
@@ -85,9 +85,7 @@ def _difference(flipped: Sequence[Term], sign: int, plain: Sequence[Term]) -> li
     if flipped is plain:
         tables = {id(t.blocks[0].table): t.blocks[0].table for t in plain if len(t.blocks) == 1}
         even = {key for key, t in tables.items() if np.array_equal(np.flip(t), sign * t)}
-        flipped = plain = [
-            t for t in plain if len(t.blocks) > 1 or id(t.blocks[0].table) not in even
-        ]
+        flipped = plain = [t for t in plain if t.blocks[1:] or id(t.blocks[0].table) not in even]
     terms = [Term(tuple(changed(block, 0) for block in term.blocks)) for term in flipped]
     return terms + [Term((changed(t.blocks[0], -sign), *t.blocks[1:])) for t in plain]
 

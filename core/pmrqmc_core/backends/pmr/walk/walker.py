@@ -17,7 +17,7 @@ from pmrqmc_core.compiled.jit import Complexes, Ints, Longs, Reals, Struct, inli
 from pmrqmc_core.tempering.run import Run
 
 BOOSTED = 3
-"""So many kinks carry ``Chain.coupling`` for β: more short walks seen, against uneven weights."""
+"""This many kinks weigh ``Chain.coupling`` in place of β. ⟨H²⟩ needs two; more add variance."""
 
 
 class Walk(Struct):
@@ -71,7 +71,7 @@ class Proposal(Struct):
     bias: float = 1.0
     """What multiplies the ratio of the walks' weights in the acceptance."""
     net: int = -1
-    """The op by which z_q changes against z₀, or −1. The gap holds it until the decision."""
+    """The op by which z_q moves relative to z₀, or −1. The gap holds it until the decision."""
     left_class: int = 0
     left_weight: float = 0.0
     """The class and the log g of the walk before ``net``."""

@@ -8,7 +8,7 @@ from pmrqmc_core.backends.pmr.sampling.state import State
 from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.running.sampler import Warmup
 from pmrqmc_core.statistics.columns import FIRST_VALUE, PER_VALUE
-from pmrqmc_core.statistics.jackknife import Flags, Means, Quantities, Samples, estimate
+from pmrqmc_core.statistics.jackknife import Flags, Formulas, Means, Samples, estimate
 from pmrqmc_core.statistics.known import AVERAGE_SIGN
 from pmrqmc_core.statistics.report import Report
 
@@ -17,7 +17,7 @@ from .worldline_sampler import WorldlineSampler
 
 
 class GluedSampler(WorldlineSampler):
-    def formulas(self, real: Flags) -> Quantities:
+    def formulas(self, real: Flags) -> Formulas:
         """−ln Tr ρ² = −ln Z(n)/Z(0), where each end has its own mean sign."""
         first = FIRST_VALUE + PER_VALUE * np.arange(len(self.plan.problem.measurement.region) + 1)
 
@@ -57,5 +57,5 @@ class GluedSampler(WorldlineSampler):
         return np.asarray(signs / means([FIRST_VALUE + VISITS, whole + VISITS]))
 
 
-def _plain(formula: Callable[[Means, Longs], list[Samples]], scale: Reals) -> Quantities:
-    return Quantities(formula, np.zeros(len(scale), np.complex128), scale > 0, scale < 0, scale)
+def _plain(formula: Callable[[Means, Longs], list[Samples]], scale: Reals) -> Formulas:
+    return Formulas(formula, np.zeros(len(scale), np.complex128), scale > 0, scale < 0, scale)

@@ -3,7 +3,7 @@
 from pmrqmc_core.compiled.program import Routine
 
 from .memory.filters import Filters, closed_gain, empty_filters
-from .memory.stretch_gain import Web, stretch_gain
+from .memory.stretch_gain import Retardation, stretch_gain
 from .model import Model
 from .state.chain import Chain
 from .state.hook import hook
@@ -12,8 +12,8 @@ from .state.hook import hook
 def attach_memory(model: Model, chain: Chain, on_lines: bool) -> None:
     chain.recall.reweigh = hook(_reweigh, chain, empty_filters(model.baths))
     if on_lines:
-        web = Web(channels=model.memory_channels, links=model.links)
-        chain.recall.stretch = hook(stretch_gain, chain, web)
+        retardation = Retardation(channels=model.memory_channels, links=model.links)
+        chain.recall.stretch = hook(stretch_gain, chain, retardation)
 
 
 @Routine

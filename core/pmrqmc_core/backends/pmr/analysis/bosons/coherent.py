@@ -3,6 +3,7 @@
 In a coherent state α of the uncut modes, times any state of the finite sites, ⟨H⟩ is the polynomial
 that has α in place of b in normal order. If it does not rise to +∞ along some ray of α, then
 infinitely many nearly orthogonal states have bounded energy, and Tr exp(−βH) diverges at every β.
+A *cluster* is a set of finite sites that these terms couple. A *pinned* site is held in one state.
 """
 
 import math
@@ -13,24 +14,29 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.form.form import Block, Form, Ladder, Permutation, Shifts, Term
-from pmrqmc_core.form.states import all_states, connected_sites, evaluate, pattern, shifted_states
-from pmrqmc_core.form.terms import string_sites
+from pmrqmc_core.form.form import Form, Ladder, Permutation, Shifts, Term
+from pmrqmc_core.form.states import (
+    all_states,
+    connected_sites,
+    evaluate,
+    pattern,
+    shifted_states,
+    string_blocks,
+)
 
 ZERO = 1e-12
-"""A coefficient this small, relative to its parts, is 0: rounding, against weak terms missed."""
+"""A sum below this share of its parts is 0. More misses weak terms; less mistakes rounding."""
 _MAX_CLUSTER = 128
-"""States of coupled finite sites that are diagonalised, not pinned: sharper tests, against time."""
+"""The most states of a cluster that is diagonalised. More are slow; fewer miss instabilities."""
 _TIE_BREAK = 1e-7
-"""The weight of each lower power: more breaks ties above rounding, and mixes the states more."""
-_PAULI_Z = np.array([1, -1], np.complex128)
+"""The weight of each lower power of t. Less drowns in rounding; more perturbs the lowest state."""
 
 Matrix = NDArray[np.complex128]
 Ray = Mapping[int, complex]
 Trend = Literal["rises", "flat", "falls"]
 
 
-class Monomial(NamedTuple):
+class ModeTerm(NamedTuple):
     """Ladders, times a matrix on one cluster of finite sites. Cluster −1 has no sites."""
 
     ladders: tuple[Ladder, ...]
@@ -43,16 +49,9 @@ class Monomial(NamedTuple):
     """It is the only term of its permutation."""
 
 
-class _Raw(NamedTuple):
-    part: Permutation
-    term: Term
-    sites: list[int]
-    """The finite sites that it involves and that are not pinned."""
-
-
-def monomials(
+def mode_terms(
     h: Form, pinned: Mapping[int, int], fill: Sequence[int]
-) -> tuple[list[Monomial], bool]:
+) -> tuple[list[ModeTerm], bool]:
     """Return the terms of degree ≥ 2 in the modes that are not pinned to a level.
 
     Lower degrees cannot confine. A cluster too large for a matrix is pinned to ``fill``, and the
@@ -62,11 +61,11 @@ def monomials(
     for part in (Permutation((), h.diagonal), *h.permutations):
         for term in part.terms:
             if sum([r + k for site, r, k in term.ladders if site not in pinned]) >= 2:
-                sites = [site for block in term.blocks for site in block.sites]
-                sites += string_sites(part.string)
-                raw.append(_Raw(part, term, [site for site in sites if site not in pinned]))
+                blocks = term.blocks + string_blocks(part.string)
+                free = [site for block in blocks for site in block.sites if site not in pinned]
+                raw.append((part, Term(blocks, term.ladders), free))
     levels, clusters, cluster_of = dict(pinned), {-1: list[int]()}, dict[int, int]()
-    for k, sites in enumerate(connected_sites([r.sites for r in raw if r.sites], len(h.dims))):
+    for k, sites in enumerate(connected_sites([own for *_, own in raw if own], len(h.dims))):
         if math.prod(h.dims[site] for site in sites) > _MAX_CLUSTER:
             levels |= {site: fill[site] for site in sites}
         else:
@@ -79,8 +78,7 @@ def monomials(
             continue
         cluster = cluster_of.get(sites[0], -1) if sites else -1
         ladders = tuple([ladder for ladder in term.ladders if ladder.site not in levels])
-        blocks = term.blocks + tuple(Block((s,), _PAULI_Z) for s in string_sites(part.string))
-        rest = Term(blocks, tuple([ladder for ladder in term.ladders if ladder.site in levels]))
+        rest = Term(term.blocks, tuple([x for x in term.ladders if x.site in levels]))
         places = {site: k for k, site in enumerate(clusters[cluster])}
         shifts = tuple([(site, shift) for site, shift in part.shifts if site in places])
         key = (
@@ -93,7 +91,7 @@ def monomials(
         degree = sum([r + k for _, r, k in ladders])
         if known[key][1]:
             alone = len(part.terms) == 1
-            found.append(Monomial(ladders, degree, cluster, *known[key], not part.shifts, alone))
+            found.append(ModeTerm(ladders, degree, cluster, *known[key], not part.shifts, alone))
     return found, len(levels) > len(pinned)
 
 
@@ -112,7 +110,7 @@ def _matrix(
 
 
 def lowest_states(
-    terms: Iterable[Monomial], ray: Ray, speeds: Mapping[int, int] | None = None
+    terms: Iterable[ModeTerm], ray: Ray, speeds: Mapping[int, int] | None = None
 ) -> tuple[dict[int, Matrix], list[tuple[float, float]]]:
     """Follow αᵢ = t^speedᵢ · rayᵢ, with each cluster in its lowest state as t → ∞.
 
@@ -144,7 +142,7 @@ def lowest_states(
     return states, [(values[power], scales[power]) for power in powers]
 
 
-def trend(terms: Iterable[Monomial], ray: Ray) -> Trend:
+def trend(terms: Iterable[ModeTerm], ray: Ray) -> Trend:
     """Return how the lowest energy ends along a ray. In case of doubt it rises."""
     states, coefficients = lowest_states(terms, ray)
     for rank, (value, scale) in enumerate(coefficients):

@@ -8,19 +8,19 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import linalg
 
-from pmrqmc_core.backends.pmr.analysis.bosons.coherent import Matrix, Monomial, Ray, lowest_states
+from pmrqmc_core.backends.pmr.analysis.bosons.coherent import Matrix, ModeTerm, Ray, lowest_states
 
 _MAX_DENSE = 300
-"""The largest matrix that is diagonalised whole: a sure lowest eigenvalue, against cubic time."""
+"""The largest matrix diagonalised densely, in cubic time. Past it ARPACK is used, and may fail."""
 _SOFT = 1e-9
-"""A relative frequency that counts as 0: free modes caught despite rounding, against soft ones."""
+"""A relative frequency below this is 0. More refuses soft modes; less lets free ones pass."""
 _ROUNDS = 4
-"""Improvements of a ray from each start: more instabilities found, against time."""
+"""Improvements of a ray from each start. More take longer; fewer miss instabilities."""
 _WORK = 200_000
-"""Terms evaluated in all rounds together, which bounds that time in large models."""
+"""Terms evaluated in all rounds together. More are slow in large models; fewer cut the rounds."""
 
 
-def is_dominant(terms: Sequence[Monomial]) -> bool:
+def is_dominant(terms: Sequence[ModeTerm]) -> bool:
     """Whether each mode's own frequency exceeds its couplings, whatever their phases."""
     margins: defaultdict[int, float] = defaultdict(float)
     lowest: dict[int, float] = {}
@@ -35,7 +35,7 @@ def is_dominant(terms: Sequence[Monomial]) -> bool:
     return all(margin > 0 for margin in margins.values())
 
 
-def soft_ray(terms: Sequence[Monomial], positive: bool) -> Ray | None:
+def soft_ray(terms: Sequence[ModeTerm], positive: bool) -> Ray | None:
     """Return a ray on which terms of degree 2 give about 0 or less; with α ≥ 0 if ``positive``.
 
     The ray and the state of the finite sites are improved in turn.
@@ -47,9 +47,8 @@ def soft_ray(terms: Sequence[Monomial], positive: bool) -> Ray | None:
     for attempt in range(min(4 * _ROUNDS, 1 + _WORK // len(terms)) if coupled else 1):
         if attempt and not attempt % _ROUNDS:
             start = rng.normal(size=(len(modes), 2)) @ (1, 1j)
-            ray = dict(
-                zip(modes, (np.abs(start) + 0j if positive else start).tolist(), strict=True)
-            )
+            start = np.abs(start) + 0j if positive else start
+            ray = dict(zip(modes, start.tolist(), strict=True))
         states = lowest_states(terms, ray)[0] if coupled else {}
         value, vector = _softest(_real_form(terms, modes, states, positive))
         alphas = np.abs(vector[::2]) + 0j if positive else vector[::2] + 1j * vector[1::2]
@@ -60,7 +59,7 @@ def soft_ray(terms: Sequence[Monomial], positive: bool) -> Ray | None:
 
 
 def _real_form(
-    terms: Sequence[Monomial], modes: Sequence[int], states: dict[int, Matrix], positive: bool
+    terms: Sequence[ModeTerm], modes: Sequence[int], states: dict[int, Matrix], positive: bool
 ) -> sparse.csc_matrix:
     """Return the symmetric matrix of the energy in (Re α₀, Im α₀, Re α₁, …)."""
     index = {mode: 2 * k for k, mode in enumerate(modes)}

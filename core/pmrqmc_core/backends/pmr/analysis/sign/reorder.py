@@ -26,9 +26,9 @@ from pmrqmc_core.form.states import forward_permutations, table_key
 from pmrqmc_core.form.terms import string_sites
 
 _WORK = 5_000_000
-"""For solving the reordering's equations: more sign problems cured, against set-up time."""
+"""Work allowed for solving the equations. More is slow; less leaves curable sign problems."""
 _STRIP = 1024
-"""Rows of bits that are unpacked at once, a multiple of 8: fewer calls, against memory."""
+"""Rows of bits unpacked at once, a multiple of 8. More need memory; fewer need more NumPy calls."""
 _Signs = list[tuple[tuple[int, ...], int]]
 """The axes on which two entries of a table differ, and the angle between the entries."""
 
@@ -50,7 +50,7 @@ def fit_reordering(h: Form) -> dict[int, int] | None:
     ):
         return None
     count = sum(len(term.sites) for _, part in parts for term in part.terms)
-    system, basis = Congruences(dict.fromkeys(range(count), 2), _WORK), _Basis()
+    system, basis = Congruences(dict.fromkeys(range(count), 2), _WORK), _FlipBasis()
     used = 0
     for j, part in parts:
         near = [site for site in part.sites if h.dims[site] == 2]
@@ -93,7 +93,7 @@ def _table_signs(table: NDArray[np.complex128], idle: tuple[int, ...]) -> _Signs
     return sorted(signs - {((), 0)})
 
 
-class _Basis:
+class _FlipBasis:
     """Flips that are independent modulo 2, in echelon form."""
 
     def __init__(self) -> None:

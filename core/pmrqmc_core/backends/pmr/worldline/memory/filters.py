@@ -1,4 +1,4 @@
-"""The gain of a closed configuration, from one pass over its kinks.
+"""The *gain*, the log weight that integrated modes give a configuration, in one pass over τ.
 
 Times are in units of β, and w = βω. Each mode has a filter U = ωu, which relaxes towards A at the
 rate w. The pass starts it from 0, and also sums V = w ∫ A e^(−wτ) and R = −∫ A dU. Periodicity then
@@ -66,14 +66,12 @@ def build_bath_tables(memory: Memory, channels: ChannelTables) -> BathTables:
     fed_by = np.concatenate([[], *(bath.channels for bath in baths)])
     order = np.argsort(fed_by, kind="stable")
     frequency = np.concatenate([[], *(bath.frequencies for bath in baths)])
+    fed = np.repeat(np.arange(len(baths), dtype=np.int32), [len(bath.channels) for bath in baths])
+    feed_start = np.searchsorted(fed_by[order], np.arange(len(memory.channels) + 1))
     return BathTables(
         channels=channels,
-        feed_start=np.searchsorted(fed_by[order], np.arange(len(memory.channels) + 1)).astype(
-            np.int32
-        ),
-        feed=np.repeat(
-            np.arange(len(baths), dtype=np.int32), [len(bath.channels) for bath in baths]
-        )[order],
+        feed_start=feed_start.astype(np.int32),
+        feed=fed[order],
         weight=np.concatenate([[], *(bath.weights for bath in baths)])[order],
         mode_start=np.cumsum([0, *(len(bath.frequencies) for bath in baths)]),
         frequency=frequency,

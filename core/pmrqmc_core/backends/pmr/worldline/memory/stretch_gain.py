@@ -1,4 +1,4 @@
-"""What a stretch changes in the gain of the memory.
+"""How the integrated modes' log weight (*gain*) changes if a few sites shift over an interval.
 
 The gain is a quadratic form. So with δf the change of a channel, it changes by the sum over the
 moved channels a and their links of strength · ∫ δf_a(τ) ⟨(f_b + δf_b/2)(τ + s)⟩ dτ.
@@ -14,7 +14,7 @@ from .filters import faded
 from .tables import ChannelTables, LinkTables, channel_value
 
 
-class Web(Struct):
+class Retardation(Struct):
     channels: ChannelTables
     links: LinkTables
 
@@ -66,9 +66,9 @@ def _overlap(chain: Chain, channels: ChannelTables, a: int, b: int, w: float) ->
 
 
 @Routine
-def stretch_gain(chain: Chain, web: Web) -> None:
+def stretch_gain(chain: Chain, own: Retardation) -> None:
     """Set ``Recall.change`` for the proposal in hand."""
-    channels, links, change = web.channels, web.links, 0.0
+    channels, links, change = own.channels, own.links, 0.0
     for k in range(chain.moved_count if chain.run.beta else 0):
         site = chain.moved[k]
         for entry in range(channels.of_site_start[site], channels.of_site_start[site + 1]):

@@ -1,14 +1,14 @@
-"""How the memory of integrated modes turns a head back, at a cost that no number of modes changes.
+"""Bounces of the worm's head off a retarded interaction, at a cost independent of the modes.
 
-A head that changes channel a by Δf adds Δf · strength · ⟨f_b(τ + s)⟩ to the gain per unit of time,
-for each link. Every link and lag is a factor of the weight on its own, and turns the head at the
-rate at which it loses: max(0, −Δf · strength · f_b). The rates of the two directions then differ by
-the slope of the gain, which is what balance asks for. They are drawn by thinning a clock that ticks
-at the rate |Δf| · Σ |strength|.
+A head that changes the function f_a by Δf adds Δf · strength · ⟨f_b(τ + s)⟩ to the log weight per
+unit of time, for each link of `modes/links.py`. As in event-chain Monte Carlo, each link and lag is
+a separate factor, which turns the head back at the rate max(0, −Δf · strength · f_b). The rates of
+the two directions then differ by the slope of the log weight, as balance requires. They are drawn
+by thinning a Poisson process, the *clock*, of rate |Δf| · Σ |strength|.
 
 The lags s and −s count as one factor. So the two sides of the head's own step cancel, and a fast
-mode seldom turns it. A tick that turns nothing is no event of the worm: the reverse path would not
-have as many, and `state/undo.py` needs equal counts.
+mode seldom turns it. A rejected tick is not counted as an event of the worm: the reverse path would
+not have as many, and `state/undo.py` needs equal counts.
 """
 
 import numpy as np
@@ -27,7 +27,7 @@ from .channels import Channels
 from .rates import Head
 
 
-class Clock(Struct):
+class MemoryClock(Struct):
     chain: Chain
     channels: ChannelTables
     links: LinkTables
@@ -60,7 +60,7 @@ def turned_by_memory(chain: Chain, head: Head, start: int) -> bool:
 
 
 @inline
-def _read(head: Head, clock: Clock, channel: int, time: int) -> float:
+def _read(head: Head, clock: MemoryClock, channel: int, time: int) -> float:
     """Return a channel's value. The lines do not hold the state just above the head."""
     lines = clock.chain.lines
     at = locate(lines, clock.channels.site[channel], time)
@@ -69,7 +69,7 @@ def _read(head: Head, clock: Clock, channel: int, time: int) -> float:
 
 
 @inline
-def _draw_channel(head: Head, clock: Clock) -> tuple[int, float]:
+def _draw_channel(head: Head, clock: MemoryClock) -> tuple[int, float]:
     """Return a channel of the head's site by its share of the rate, and f(lo) − f(hi)."""
     channels = clock.channels
     first, end = channels.of_site_start[head.site], channels.of_site_start[head.site + 1]
@@ -84,7 +84,7 @@ def _draw_channel(head: Head, clock: Clock) -> tuple[int, float]:
 
 
 @kernel
-def _turns(head: Head, clock: Clock) -> bool:
+def _turns(head: Head, clock: MemoryClock) -> bool:
     """Draw a link and a lag, and turn with max(0, −Δf · strength · f_b)/|Δf|."""
     run, links = clock.chain.run, clock.links
     run.work += 50
@@ -99,8 +99,8 @@ def _turns(head: Head, clock: Clock) -> bool:
 
 
 @Routine
-def run_clock(head: Head, clock: Clock) -> None:
-    """Try the ticks of a flight in turn. The credit is overdrawn by what lies past the first."""
+def run_clock(head: Head, clock: MemoryClock) -> None:
+    """Try the ticks of a flight in turn. −``credit`` is the rate integrated past the next one."""
     run, end, sign = clock.chain.run, head.time, 1 if head.up else -1
     per_tick, flown = _rate(head) * (run.beta * TICK), abs(end - head.flight_start)
     while head.credit < 0:

@@ -14,9 +14,9 @@ from ...state.hook import Hook, hook
 from ...state.undo import keep_lines, undo_if_abandoned
 from .balances import BALANCES, Balances, subtract_balances
 from .channels import PER_ENTRY, Channels, build_channels, linear_terms
-from .clock import Clock, clock_rates, run_clock
+from .clock import MemoryClock, clock_rates, run_clock
 from .conversion import Converter, build_forks, convert
-from .ends import Pairs, make_pairs
+from .ends import EndEstimator, make_pairs
 from .measurable import measurable
 from .pair_weights import build_pair_weights
 from .rates import Head, WormTuning, fill_rates
@@ -27,7 +27,7 @@ _MOVING, _MEASURING = 4.0, 2.0
 """Events per site and kink in a sweep. Fewer would spend more of the time on measuring closed
 configurations that are alike. Beside a move that mixes alone, the worm is there only to measure."""
 _BESIDE_PAIRS = 3.0
-"""The same under a simple memory, where pair moves take over a part of the worm's job."""
+"""Events per site and kink if pair moves, which do part of the worm's job, run on a memory too."""
 _UNTAILED = 0.5
 """The further share of events for worms with no tail, which alone change what hops conserve."""
 _CROWDED = 10
@@ -48,7 +48,7 @@ class Worms(Struct):
     """Each kind of worm has its own events, or the longer kind would take nearly all of them."""
     untailed: Untailed
     head: Head
-    pairs: Pairs
+    pairs: EndEstimator
 
 
 class DirectedWorm(Move):
@@ -86,10 +86,10 @@ class DirectedWorm(Move):
     def choose_amount(self, covered: Coverage) -> float:
         self._only_measures = covered.everything or covered.singles
         if self._only_measures:
-            return _MEASURING * bool(self.parts)
+            return _MEASURING if self.parts else 0.0
         if covered.cycles and self.model.remembers_simply:
             return _BESIDE_PAIRS
-        return _MOVING * bool(self.reached)
+        return _MOVING if self.reached else 0.0
 
     def install(self, assembly: Assembly) -> None:
         tables, levels = assembly.tables, assembly.state.levels
@@ -114,7 +114,7 @@ class DirectedWorm(Move):
             self._attach_clock(assembly, head)
         if self._structure.forks:
             self._attach_forks(assembly, head)
-        share = _UNTAILED * (channels.single_scale > 0)
+        share = _UNTAILED if channels.single_scale > 0 else 0.0
         worms = Worms(
             amount=self.amount,
             untailed_amount=self.amount * share,
@@ -141,7 +141,7 @@ class DirectedWorm(Move):
 
     def _attach_clock(self, assembly: Assembly, head: Head) -> None:
         model, key = self.model, ("clock", assembly.state.levels)
-        clock = Clock(chain=assembly.chain, channels=model.memory_channels, links=model.links)
+        clock = MemoryClock(chain=assembly.chain, channels=model.memory_channels, links=model.links)
         head.clock = hook(run_clock, head, clock)
         head.clock_rates = model.table(
             key, lambda: clock_rates(model.memory, model.links, head.channels)

@@ -1,8 +1,8 @@
 """Which permutations of a PMR form the directed worm can change, and the weights of its head.
 
 A *hop* is a permutation that shifts two sites, and a *single* shifts one. Heads make and cancel
-those, and reach others at the forks of `directed/forks.py`. A worm's
-head sits on a site, in a *slot*: one of the shifts that these permutations make there.
+those, and reach others at the forks of `directed/forks.py`. The *head*, the worm's moving end, sits
+on a site in a *slot*: one of the shifts that these permutations make there.
 """
 
 import math
@@ -19,8 +19,8 @@ from .forks import Exit, find_forks
 _CLOSE = 1e-12
 """Amplitudes this close, relatively, are equal: more lets noisier models count as regular."""
 _MOST_STATES, _BOSON_STATES = 1 << 13, 8
-"""Of the sites of a permutation on three or more, with so many for a boson mode. More would bring
-wider terms within the worm's reach, and tabulate each of them."""
+"""The most states of a term on three or more sites that the worm changes, and the levels counted
+for a boson. More take longer to tabulate, and fewer leave wide terms to slower moves."""
 
 
 @dataclass(frozen=True, eq=False)

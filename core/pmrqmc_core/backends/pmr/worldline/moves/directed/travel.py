@@ -1,8 +1,8 @@
 """The directed worm: a head that runs along the lines and rewrites them, with no rejections.
 
-It inserts hops at the rates of `rates.py`, and deletes those that it cancels.
-One kind of worm runs from a tail back to it. The other starts and ends at one-site kinks,
-or at forks.
+It inserts two-site kinks (*hops*) at the rates of `rates.py`, and deletes those that it cancels.
+One kind of worm runs from a fixed end, its *tail*, back to it. The other starts and ends at
+one-site kinks, or at the forks of `forks.py`. A *flight* is the head's run between two events.
 """
 
 from pmrqmc_core.backends.pmr.sampling.tables import function_value, modulus, shifted
@@ -28,7 +28,7 @@ from ...state.lines import (
 from ...state.stretch import clear_proposal, kink_amplitude, kink_ratio, propose
 from .channels import ABOVE, PER_ENTRY
 from .clock import turned_by_memory
-from .ends import FAVOURED, Pairs, measure_ends, ticks_to_mark
+from .ends import FAVOURED, EndEstimator, measure_ends, ticks_to_mark
 from .rates import (
     Head,
     channel_total,
@@ -122,10 +122,8 @@ def _hop_or_turn(chain: Chain, head: Head, pick: float) -> None:
     leg = chain.legs.start[op] + there - tables.shift_start[op]
     _become_leg(chain, head, 2 * chain.legs.start[op] + 1 - leg)
     head.up = uniform(chain.run.rng) * channel_total(head, k) < head.rates[PER_ENTRY * k + ABOVE]
-    head.site, head.slot = (
-        channels.neighbour[first + k],
-        channels.opposite[channels.leg_slot[there]],
-    )
+    head.site = channels.neighbour[first + k]
+    head.slot = channels.opposite[channels.leg_slot[there]]
     _sprout(chain, head, head.cursor[k], leg)
     _track(chain, head, op, head.time, True)
     _step_off(head)
@@ -218,9 +216,8 @@ def _opening_ratio(chain: Chain, head: Head, op: int) -> float:
     for leg in range(legs.start[op] + 1, legs.start[op + 1]):
         chain.z[legs.site[leg]] = state_before(chain.lines, legs.site[leg], head.time)
     slots = channels.slot_start[head.site + 1] - channels.slot_start[head.site]
-    return float(
-        weight * _single_strength(chain, head, op, head.hi) * slots / channels.single_scale
-    )
+    strength = _single_strength(chain, head, op, head.hi)
+    return float(weight * strength * slots / channels.single_scale)
 
 
 @kernel
@@ -283,7 +280,7 @@ def _moving_rate(head: Head) -> float:
 
 
 @inline
-def _next_stop(chain: Chain, head: Head, pairs: Pairs) -> tuple[int, bool]:
+def _next_stop(chain: Chain, head: Head, pairs: EndEstimator) -> tuple[int, bool]:
     """Return how long the rates hold, as a time, and whether the head is to be measured there.
 
     They hold up to the next leg or sentinel on the head's own line, or on a neighbour's.
@@ -319,11 +316,8 @@ def _end_as_kink(chain: Chain, head: Head) -> None:
 @inline
 def _wrap_or_turn(chain: Chain, head: Head) -> None:
     """Take the head across τ = 0 to the other end of its line or its twin, if the sector allows."""
-    lines, other, starts = (
-        chain.lines,
-        following_line(chain.glue, head.site),
-        head.channels.slot_start,
-    )
+    lines, starts = chain.lines, head.channels.slot_start
+    other = following_line(chain.glue, head.site)
     bottom = other if head.up else head.site
     if len(head.excess) and not crosses_origin(chain, head, bottom):
         head.up = not head.up
@@ -346,7 +340,7 @@ def _meets_fork(head: Head, time: int) -> bool:
 
 
 @kernel
-def _travel(chain: Chain, head: Head, pairs: Pairs) -> None:
+def _travel(chain: Chain, head: Head, pairs: EndEstimator) -> None:
     """Run the head until the worm closes. Each flight ends in an event, or at the next stop."""
     find_neighbours(chain, head)
     if len(head.clock_rates):
@@ -386,7 +380,7 @@ def _travel(chain: Chain, head: Head, pairs: Pairs) -> None:
 
 
 @inline
-def _choose_slot(chain: Chain, head: Head, pairs: Pairs) -> bool:
+def _choose_slot(chain: Chain, head: Head, pairs: EndEstimator) -> bool:
     """Draw a slot of the head's site, or one that can measure. Each slot balances on its own."""
     ends, starts, rng = pairs.ends, head.channels.slot_start, chain.run.rng
     if len(ends.favoured_slot) and uniform(rng) < FAVOURED:
@@ -400,7 +394,7 @@ def _choose_slot(chain: Chain, head: Head, pairs: Pairs) -> bool:
 
 
 @inline
-def _open(chain: Chain, head: Head, pairs: Pairs, with_tail: bool) -> bool:
+def _open(chain: Chain, head: Head, pairs: EndEstimator, with_tail: bool) -> bool:
     """Start a head beside a tail or a new one-site kink, with probability `_opening_ratio`."""
     channels, lines = head.channels, chain.lines
     if not _choose_slot(chain, head, pairs):
@@ -445,7 +439,7 @@ def _release(chain: Chain, head: Head) -> bool:
 
 
 @kernel
-def directed_worm(chain: Chain, head: Head, pairs: Pairs, with_tail: bool) -> None:
+def directed_worm(chain: Chain, head: Head, pairs: EndEstimator, with_tail: bool) -> None:
     """Try to start a worm. If it leaves the sector, run more until the walk is back in it."""
     run, head.departure = chain.run, head.events
     while running(chain):

@@ -1,4 +1,4 @@
-"""The state of a seam, which acts as a kink whose shifts, the *gap*, close the walk."""
+"""A *seam* is a cut through all worldlines at one time. The *gap* is the jump of the state."""
 
 from pmrqmc_core.backends.pmr.sampling.lookup import Lookup
 from pmrqmc_core.backends.pmr.sampling.tables import shift_hash, shifted
@@ -11,13 +11,13 @@ from ...state.kinks import PERIOD
 from .penalty import STAY, Penalty, log_weight, note_visit, overstays
 
 _FIRST_PATIENCE = 1 << 19
-"""Steps of one excursion, per sweep of warm-up so far: long ones kept, against a late start."""
+"""Steps allowed to an excursion, per warm-up sweep so far. Fewer cut healthy ones; more stall."""
 
 
 class Seam(Struct):
     penalty: Penalty
     lowest: Reals
-    """See `penalty/lowest_weights.py`."""
+    """See `penalty.lowest_weights`."""
     closers: Lookup
     families: Families
     insertions: Counter
