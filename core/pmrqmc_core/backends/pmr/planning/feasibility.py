@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 from pmrqmc_core.form.census import census_of
 from pmrqmc_core.form.form import Form, Ladder, Term
+from pmrqmc_core.form.sectors.sector import Sector
+from pmrqmc_core.form.shifts.hermite import centred
 from pmrqmc_core.form.states import table_key
 from pmrqmc_core.form.terms import BOSON
 from pmrqmc_core.limits import (
