@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from pmrqmc_adapters import as_operator
 from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.sectors.conservation import violation
 from pmrqmc_core.problem.measurements import Response
 from pmrqmc_core.quantities.two_point import TwoPoint
 from pmrqmc_plugin._arguments.operands import read_taus
@@ -55,7 +56,7 @@ def thermal_susceptibility(a: Any, b: Any, H: Any, beta: Any, **settings: Unpack
     Returns
     -------
     A number with ``.stderr``, or an array for a sequence of ``beta``. It is real if ``a`` and ``b``
-    are Hermitian, if b = a†, or if all three operators have real matrices, and complex otherwise.
+    are Hermitian and keep the ``sector``, if b = a†, or if all three operators have real matrices.
 
     Examples
     --------
@@ -102,10 +103,13 @@ def _respond(
         operators = [as_operator(x, argument) for argument, x in given.items()]
         operators = [operators[0], operators[-1]]
         a, b = operands = call.convert(operators)
+        # Cyclicity makes the integral of two Hermitian operators real, unless both leave a sector.
+        charges = [charge.form for charge, _ in call.problem.sector if not charge.form.permutations]
+        leave = any(violation(a.form, q) and violation(b.form, q) for q in charges)
         # b = a† exactly if a + b and i(a − b) are both Hermitian.
         real = (
             is_real(call.problem, operands)
-            or (not response.taus and is_hermitian(a.form) and is_hermitian(b.form))
+            or (not (response.taus or leave) and is_hermitian(a.form) and is_hermitian(b.form))
             or all(is_hermitian(combined(x, a.terms, y, b.terms)) for x, y in ((1, 1), (1j, -1j)))
         )
         products = known_products(call, operators, operands, 1, response.taus)

@@ -174,3 +174,15 @@ def test_results_are_held_to_their_ranges(monkeypatch):
 @pytest.mark.filterwarnings("ignore::pmrqmc_plugin.ConvergenceWarning")
 def test_a_diagonal_model_at_a_huge_beta_draws_no_graphs():
     assert pmr.thermal_expect(Z[0] * Z[1], Z[0] * Z[1], 1e9, timeout=0.3, **RUN) == -1
+
+
+@pytest.mark.parametrize("filled", [0, 3])
+def test_a_particle_in_an_empty_band_or_a_hole_in_a_full_one_spans_all_times(filled):
+    def model(sites):
+        c = [sites.c(i) for i in range(3)]
+        H = plus_hc((0.6 + 0.6j) * c[0].dag() * c[2] + 0.3 * c[0].dag() * c[1])
+        return H, plus_hc(c[2]), plus_hc(c[0]), [(sum(x.dag() * x for x in c), filled)]
+
+    (H, a, b, sector), (dense, *pair, fixed) = model(Lazy()), model(Dense(3))
+    found = pmr.thermal_susceptibility(a, b, H, 1.5, sector=sector, target_tol=0.02, **RUN)
+    assert_agrees(found, Thermal(dense, fixed).susceptibility(*pair, 1.5), 0.02)

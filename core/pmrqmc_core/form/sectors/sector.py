@@ -40,6 +40,11 @@ class Sector:
     complete: bool
     """Whether ``members`` holds them all."""
 
+    def extremes(self) -> list[bool]:
+        """For each charge, whether its target is the least or the greatest value that it has."""
+        each = zip(map(_range, self.charges), self.targets, self.tolerances, strict=True)
+        return [min(x - low, high - x) <= slack for (low, high, _), x, slack in each]
+
     def draw(self, rng: np.random.Generator) -> NDArray[np.int64]:
         """Return a random basis state in the sector."""
         z = _random_state(self.charges[0].dims, rng)

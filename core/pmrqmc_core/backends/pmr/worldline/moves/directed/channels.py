@@ -70,6 +70,8 @@ class Channels(Struct):
     """For the shifts of each op of H, as ``Tables.shift`` lists them: the slot, or −1."""
     single_scale: float
     """A typical strength of the kinks at which a worm can end, or 0 if there are none."""
+    extreme: Ints
+    """For each charge, whether the sector has as little or as much of it as there can be."""
     charge_unit: Reals
     """The most that one head changes each charge, or 0 if the charge is not linear."""
     energy_scale: float
@@ -140,6 +142,7 @@ def build_channels(plan: Plan, structure: Structure, levels: int, scale: float) 
         any_singles=bool(structure.singles),
         leg_slot=np.array([slot_of.get(s, -1) for part in form.permutations for s in part.shifts]),
         single_scale=max(_single_scale(form, structure), _fork_scale(form, structure)),
+        extreme=np.array(plan.sector.extremes() if plan.sector else [], np.int32),
         charge_unit=_charge_units(charge, heads),
         energy_scale=scale,
         regular=structure.regular,

@@ -3,7 +3,8 @@
 A head that crosses τ = 0 changes the charges there. It may take them one step off their targets,
 at a price, and nothing is measured until they are back. So particles can pass between parts of the
 system that H conserves separately. Chemical potentials, which cancel inside the sector, are tuned
-so that the head drifts neither way in time.
+so that the head drifts neither way in time. In an empty or a full band it can only go one way, and
+there they are tuned so that it is half a period from its tail in the median.
 """
 
 import math
@@ -108,6 +109,8 @@ def steer(chain: Chain, head: Head, ticks: int) -> None:
     for k in range(charges):
         if channels.charge_unit[k] and abs(head.area[k]) > 1e-12 * channels.charge_unit[k]:
             nudge = gain * channels.energy_scale / channels.charge_unit[k]
+            if channels.extreme[k] and abs(head.area[k]) < 0.5 * channels.charge_unit[k]:
+                nudge = -nudge
             tuning.potentials[k] -= math.copysign(nudge, head.area[k])
         offset = tuning.potentials[k] - tuning.mean_potentials[k]
         tuning.mean_potentials[k] += 3 * offset / (tuning.nudges + 2)
