@@ -224,3 +224,23 @@ def test_faster_moves_are_not_bought_with_sources():
         for basis in ("auto", "given")
     )
     assert (auto == given).all()
+
+
+def test_a_basis_is_sought_for_the_sites_that_integrated_modes_leave(tmp_path):
+    """The mode needs a turn of its own spin, and the triangle beside it another for its sign."""
+    b, x = pmr.Operator(of.BosonOperator("0")), pmr.local(qt.sigmax(), "qubit")
+    H = TRIANGLE + b.dag() * b + 0.5 * x * (b + b.dag()) + pmr.local(qt.sigmaz(), "qubit")
+    H += 0.3 * x * X[0]
+    ops, run = [M, b.dag() * b], RUN | {"checkpoint": tmp_path / "run.h5"}
+    result = pmr.thermal_solve(H, 1, ops, **run)
+    assert result.stats["basis"] == "turned 4 sites; integrated out boson 0"
+    assert result.sign == 1
+    dense, *matrices = ((op + 0 * H).to_qobj(cutoff=20) for op in (H, *ops))
+    state = (-dense).expm().unit()
+    for value, matrix in zip(result.expect, matrices, strict=True):
+        assert_close(value, qt.expect(matrix, state), 0.02)
+    assert_close(result.variance(0), variance(matrices[0], dense, 1), 0.1)
+    assert pmr.thermal_solve(H, 1, ops, **run).expect == result.expect
+    rho = pmr.thermal_ptrace([0, "qubit"], H, 1, **RUN)
+    assert np.all(abs(rho.full() - state.ptrace([1, 4]).full()) <= 4 * rho.stderr + 1e-12)
+    assert rho.stderr.max() < 0.02

@@ -1,7 +1,8 @@
 """What the round trips of a ladder say about states that no chain has met.
 
 Each round trip brings down a fresh configuration. A state that n of them have all missed weighs
-about 1/n at most, and each error is widened by what that could change.
+about 1/n at most, and each error is widened by what that could change. Once a trial has found every
+rung quick, a chain needs no ladder to draw afresh: it does so once in each autocorrelation time.
 """
 
 from typing import Any
@@ -13,7 +14,7 @@ from pmrqmc_core.statistics.known import MEAN_ENERGY, THERMODYNAMICS
 from pmrqmc_core.statistics.report import Report
 from pmrqmc_core.tempering.state import TemperedState
 from pmrqmc_core.tempering.temperable import Temperable
-from pmrqmc_core.tempering.trial import LAG
+from pmrqmc_core.tempering.trial import LONGEST_MEMORY
 
 NO_TRIPS = Doubt(
     "the ladder of temperatures made less than one round trip for each chain, so the chains may be "
@@ -25,9 +26,6 @@ _UNSEEN = 0.5
 """Over n, the weight that is allowed for. Two such errors then cover a weight of 1/n."""
 _WITHIN_REACH = 4.0
 """In temperatures, how far such a state lies above the mean energy. Higher ones hardly count."""
-_CLEARED_SWEEPS = 2 * LAG
-"""Sweeps to a fresh configuration, once a trial has found every rung quick. The trial passes a
-correlation of up to 0.7 over its lag, so of 1/2 over two lags, as between two bins of a walk."""
 
 
 def with_round_trips(report: Report, inner: Temperable[Any], states: list[TemperedState]) -> Report:
@@ -35,7 +33,7 @@ def with_round_trips(report: Report, inner: Temperable[Any], states: list[Temper
     trips = fresh / len(states) if ladders else np.inf
     report = report.checked(lambda r, least: {NO_TRIPS: r.watched & (trips < least.trips)})
     if not fresh and states[0].cleared:
-        fresh = report.series.sweeps / _CLEARED_SWEEPS
+        fresh = report.series.sweeps / LONGEST_MEMORY
     if not fresh:
         return report
     energy = min(inner.known.energy_scale, _WITHIN_REACH / inner.beta)

@@ -6,6 +6,7 @@ now and then, to show what a rung remembers for several sweeps. And single sweep
 rung's own moves ever change a state that is too rare for the first test.
 """
 
+import math
 from enum import Enum, auto
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from pmrqmc_core.compiled.jit import Reals, Struct, inline, kernel
 from pmrqmc_core.tempering.run import Rung
 
-LAG = 8
+_LAG = 8
 """The sweeps of a pause. A model that forgets within them has little to gain from a ladder."""
 _PAUSES = 16
 """How many of them a chain remembers. Fewer give a noisy verdict, and more a large state."""
@@ -21,6 +22,8 @@ _SITES = 32
 """More watched sites would show more slow modes, and make the state larger."""
 _SLOW = 0.7
 """A feature is slow above this correlation over a pause. Less would keep needless ladders."""
+LONGEST_MEMORY = -_LAG / math.log(_SLOW)
+"""In sweeps, the longest exponential autocorrelation time that passes as quick."""
 _FROZEN = 0.06
 """It is frozen if a sweep renews less than this share of its variance."""
 _FADING, _SLOWING = 4.0, 0.35
@@ -67,7 +70,7 @@ def new_trial(rungs: int, sites: int, sweep: int = 0) -> Trial:
 @inline
 def is_paused(sweep: int) -> bool:
     """Whether no swaps follow this sweep."""
-    return LAG - 1 <= sweep % (2 * LAG) < 2 * LAG - 1
+    return _LAG - 1 <= sweep % (2 * _LAG) < 2 * _LAG - 1
 
 
 @inline
@@ -76,8 +79,8 @@ def _note(trial: Trial, at: int, value: float, sweep: int, swept: bool) -> None:
         trial.total[at] += value
         trial.squares[at] += value * value
         trial.renewed[at] += value != trial.latest[at]
-        if sweep % LAG == LAG - 1:
-            half = (sweep // LAG - trial.first // (2 * LAG) * 2) % (2 * _PAUSES)
+        if sweep % _LAG == _LAG - 1:
+            half = (sweep // _LAG - trial.first // (2 * _LAG) * 2) % (2 * _PAUSES)
             trial.snapshots[half * len(trial.latest) + at] = value
     trial.latest[at] = value
 
@@ -100,7 +103,7 @@ def judge(trials: list[Trial], rungs: int, sweep: int) -> Finding:
     first = trials[0].first
     if _is_frozen(trials, rungs, len(trials) * (sweep - first - 1)):
         return Finding.FROZEN
-    count = sweep // (2 * LAG) - first // (2 * LAG)
+    count = sweep // (2 * _LAG) - first // (2 * _LAG)
     pauses = np.concatenate([t.snapshots.reshape(_PAUSES, 2, -1)[:count] for t in trials])
     if len(pauses) < min(_LEAST_PAUSES, _PAUSES * len(trials)):
         return Finding.UNDECIDED

@@ -52,11 +52,11 @@ class Choice(NamedTuple):
 def choose_basis(start: Rewriting, beta: float) -> Choice:
     """``beta`` is the largest that is asked for."""
     best = first = Choice(start, _score(start.plan, beta))
-    if not beta or first.is_ideal:
+    if not beta or first.is_ideal or len(start.pinned) == len(start.groups):
         return first
     problem = start.plan.problem
     pinned = set(sites_of(term for charge, _ in problem.sector for term in charge.diagonal))
-    candidates = Candidates(problem.hamiltonian, pinned)
+    candidates = Candidates(problem.hamiltonian, pinned | start.pinned)
     others = [
         x for x in problem.observables if isinstance(x, Form) and x is not problem.hamiltonian
     ]
@@ -78,7 +78,8 @@ def without_sources(start: Rewriting, chosen: Rewriting, beta: float) -> Rewriti
     if not chosen.plan.pairing or not mix_of(chosen.plan, beta).measures("seam"):
         return chosen
     problem = start.plan.problem
-    if not (basis := driving_basis(Form(problem.hamiltonian.dims, 0j, (), ()), problem.operands)):
+    nothing = Form(problem.hamiltonian.dims, 0j, (), ())
+    if not (basis := start.allowed(driving_basis(nothing, problem.operands))):
         return chosen
     try:
         other = start.turned(basis)
@@ -89,6 +90,8 @@ def without_sources(start: Rewriting, chosen: Rewriting, beta: float) -> Rewriti
 
 
 def _tried(start: Rewriting, basis: Basis, beta: float) -> Choice | None:
+    if not (basis := start.allowed(basis)):
+        return None
     try:
         if any(basis.apply(form).permutations for form in start.plan.problem.kept_diagonal):
             return None

@@ -5,6 +5,7 @@ import contextlib
 from pmrqmc_core.backends.pmr.bases.basis import Basis
 from pmrqmc_core.backends.pmr.bases.mode_axes import driving_basis
 from pmrqmc_core.backends.pmr.bases.stored import basis_from_tree, basis_to_tree
+from pmrqmc_core.backends.pmr.planning.feasibility import check_feasible
 from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.rewriting.basis_choice import choose_basis, without_sources
 from pmrqmc_core.backends.pmr.rewriting.rewriting import Rewriting
@@ -13,20 +14,22 @@ from pmrqmc_core.running.checkpoint import Checkpoint
 
 
 def best_rewriting(problem: FormProblem, betas: list[float]) -> Rewriting:
-    """Choose for the largest β. A mere change to a faster basis may not cost a variance."""
-    beta = max(betas)
+    """Choose for the largest β: a basis for the modes, their integration, and a basis for the rest.
+
+    Modes stay if only that avoids a sign problem. Environments must go in any case.
+    """
     # At β = 0 an uncut mode has no thermal state, which the explicit form will say.
-    if (min(betas) or problem.environments) and (found := choose_integration(problem, beta)):
-        return _with_variances(found)
-    start = Rewriting.unchanged(problem)
-    if total := start.summed(betas):
-        return total
-    best = without_sources(start, choose_basis(start, beta).rewriting, beta)
-    if best is start:
-        return start
-    best = _with_variances(best)
-    cured = best.plan.layout.sign_free and not start.plan.layout.sign_free
-    return best if cured or len(best.squared) == len(_lost_variances(best)) else start
+    integrated = (min(betas) or problem.environments) and choose_integration(problem)
+    if not integrated:
+        start = Rewriting.unchanged(problem)
+        return start.summed(betas) or _in_best_basis(start, max(betas))
+    best = _in_best_basis(integrated, max(betas))
+    if not (best.plan.layout.sign_free or problem.environments):
+        with contextlib.suppress(ValueError):  # the explicit modes cannot be sampled
+            explicit = _in_best_basis(Rewriting.unchanged(problem), max(betas))
+            check_feasible(explicit.plan.hamiltonian, max(betas), "worldline", explicit.plan.sector)
+            return explicit if explicit.plan.layout.sign_free else best
+    return best
 
 
 def least_rewriting(problem: FormProblem) -> Rewriting:
@@ -36,11 +39,8 @@ def least_rewriting(problem: FormProblem) -> Rewriting:
     return Rewriting.unchanged(problem)
 
 
-def choose_integration(problem: FormProblem, beta: float) -> Rewriting | None:
-    """Take out as many modes as can go, unless only keeping them avoids a sign problem.
-
-    Environments must go, so with those any failure is raised.
-    """
+def choose_integration(problem: FormProblem) -> Rewriting | None:
+    """Take out as many modes as can go. With environments, any failure is raised."""
     if not problem.environments and 0 not in problem.hamiltonian.dims:
         return None
     turned = driving_basis(problem.hamiltonian, [e.coupling for e in problem.environments])
@@ -49,12 +49,7 @@ def choose_integration(problem: FormProblem, beta: float) -> Rewriting | None:
     options = [Rewriting.integrated(problem, Basis())]
     with contextlib.suppress(ValueError):  # an operator grows too large, or a charge is turned
         options += [Rewriting.integrated(problem, turned)] if turned else []
-    best = max(filter(None, options), key=_merit, default=None)
-    if best and not best.plan.layout.sign_free and not problem.environments:
-        with contextlib.suppress(ValueError):  # the explicit modes cannot be sampled
-            if not choose_basis(Rewriting.unchanged(problem), beta).score.signed:
-                return None
-    return best
+    return max(filter(None, options), key=_merit, default=None)
 
 
 def record(rewriting: Rewriting, checkpoint: Checkpoint) -> None:
@@ -84,6 +79,17 @@ def recorded(
             return total
         found = found.turned(basis) if basis else found
     return found.with_squares(kept.get("squared", ()))
+
+
+def _in_best_basis(start: Rewriting, beta: float) -> Rewriting:
+    """A mere change to a faster basis may not cost a variance."""
+    best = without_sources(start, choose_basis(start, beta).rewriting, beta)
+    if best is start:
+        return _with_variances(start)
+    best = _with_variances(best)
+    cured = best.plan.layout.sign_free and not start.plan.layout.sign_free
+    lost = set(_lost_variances(best)).difference(best.squared, _lost_variances(start))
+    return _with_variances(start) if lost and not cured else best
 
 
 def _merit(option: Rewriting) -> tuple[bool, int]:

@@ -63,9 +63,41 @@ class Rewriting:
         left = set(range(len(self.given.hamiltonian.dims))).difference(self.modes)
         return sorted({self.basis.groups.get(site, (site,)) for site in left})
 
+    @cached_property
+    def pinned(self) -> set[int]:
+        """The sampled sites that a further change of basis must leave alone."""
+        memory = self.plan.problem.memory
+        turned = (k for k, group in enumerate(self.groups) if group[0] in self.basis.groups)
+        return {*turned, *(channel.site for channel in (memory.channels if memory else ()))}
+
+    def allowed(self, basis: Basis) -> Basis:
+        """Return the part of a basis on the sampled sites that can follow this rewriting.
+
+        Joining sites renumbers the later ones, so no group may stand before an integrated mode.
+        """
+        last = max(self.modes, default=-1)
+        unitaries = {
+            group: unitary
+            for group, unitary in basis.unitaries.items()
+            if self.pinned.isdisjoint(group)
+            and (len(group) == 1 or self.groups[group[0]][0] > last)
+        }
+        return Basis(unitaries, basis.displacements)
+
     def turned(self, basis: Basis, h: Form | None = None) -> "Rewriting":
-        """``h`` is H in the new basis, if that is known."""
-        return replace(self, plan=make_plan(in_basis(self.given, basis, h)), basis=basis)
+        """``basis`` is an `allowed` one, and ``h`` is H in it, if that is known.
+
+        Raise ValueError if an operator would then need a mode that has been integrated out.
+        """
+        if not self.integration:
+            return replace(self, plan=make_plan(in_basis(self.given, basis, h)), basis=basis)
+        given = [group[0] for group in self.groups]
+        unitaries = {tuple(given[k] for k in group): u for group, u in basis.unitaries.items()}
+        displacements = {given[mode]: alpha for mode, alpha in basis.displacements.items()}
+        found = self._again(self.given, Basis({**self.basis.unitaries, **unitaries}, displacements))
+        if not found:
+            raise ValueError("the modes cannot be integrated out in this basis")
+        return found
 
     def summed(self, betas: list[float]) -> "Rewriting | None":
         """Leave a problem with no sites, so that the rest of the run needs no special case."""
@@ -99,9 +131,7 @@ class Rewriting:
             return self
         more = replace(self.given, observables=(*self.given.observables, *squares.values()))
         fuller = self._again(more, self.basis)
-        if not fuller or fuller.modes != self.modes:
-            return self
-        return replace(fuller, given=self.given, squared=tuple(squares))
+        return replace(fuller, given=self.given, squared=tuple(squares)) if fuller else self
 
     def square_values(self) -> Longs:
         """For each observable, the value whose columns give its second moment, or −1."""
@@ -132,6 +162,8 @@ class Rewriting:
         return [diagonal and not self.total and k not in touched for k, diagonal in each]
 
     def _again(self, problem: FormProblem, basis: Basis) -> "Rewriting | None":
-        if self.integration:
-            return self.integrated(problem, basis, keep_modes=not self.modes)
-        return Rewriting(problem, make_plan(in_basis(problem, basis)), basis)
+        """Take the same steps for another problem or basis, unless other modes would go."""
+        if not self.integration:
+            return Rewriting(problem, make_plan(in_basis(problem, basis)), basis)
+        found = self.integrated(problem, basis, keep_modes=not self.modes)
+        return found if found and found.modes == self.modes else None

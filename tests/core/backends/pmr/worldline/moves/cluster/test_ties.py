@@ -78,7 +78,7 @@ DIMS = {
 
 def sampler_of(model):
     (form,) = forms(model(Lazy())[0])
-    return WorldlineSampler(choose_integration(FormProblem(form), BETA).plan, BETA)
+    return WorldlineSampler(choose_integration(FormProblem(form)).plan, BETA)
 
 
 @pytest.mark.parametrize("model", DIMS)
