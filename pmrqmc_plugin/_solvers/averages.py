@@ -9,7 +9,7 @@ from pmrqmc_adapters import Operator, as_operator
 from pmrqmc_core.form.compare import is_hermitian
 from pmrqmc_core.problem.measurements import Averages
 from pmrqmc_core.problem.problem import Operand
-from pmrqmc_core.quantities.averages import ThermalAverages
+from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_plugin._arguments.problem import with_squared_energy
 from pmrqmc_plugin._arguments.settings import Keywords, is_sequence
 from pmrqmc_plugin._results.record import make_record, without_specific_heat
@@ -131,9 +131,7 @@ def _solve(
         )
         wanted = tuple(squares.get(x, x) for x in operands)
         real = np.array([x is problem.hamiltonian or is_hermitian(x.form) for x in operands], bool)
-        quantity = ThermalAverages(
-            Averages(with_energy), wanted, names.__getitem__, real.shape, real
-        )
+        quantity = Quantity(Averages(with_energy), wanted, names.__getitem__, real.shape, real)
         solution = call.run(quantity)
     diagonal = np.array([isinstance(x, Operand) and not x.form.permutations for x in wanted], bool)
     record = make_record(call.betas, keys, real, diagonal, solution)

@@ -33,25 +33,6 @@ class Averages(Measurement):
     averages_operators = True
 
 
-@dataclass(frozen=True)
-class Response(Measurement):
-    """⟨a⟩ and ⟨b⟩ of two operators, and then their response in imaginary time.
-
-    ``"correlation"`` is ⟨a(τ) b⟩ at each of ``taus``, ``"susceptibility"`` its integral over
-    0 … β, and ``"fidelity"`` the integral of τ times it over 0 … β/2, for a = b.
-    There both operators enter without their constants, and no product of means is subtracted.
-    """
-
-    kind: Literal["correlation", "susceptibility", "fidelity"]
-    taus: tuple[float, ...] = ()
-    name = "a response"
-    averages_operators = True
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return len(self.taus) or 1
-
-
 class Waves(NamedTuple):
     """One row for each position r, and for each wavevector k."""
 
@@ -59,9 +40,41 @@ class Waves(NamedTuple):
     wavevectors: Reals
 
 
+class TwoTimes(Measurement):
+    """⟨aᵢ(τ) bⱼ⟩ or an integral of it, for ``rows`` operators a, and ``columns`` operators b."""
+
+    kind: str = "correlation"
+    rows = columns = 1
+    waves: Waves | None = None
+
+    @property
+    def width(self) -> int:
+        """The values at one τ."""
+        return len(self.waves.wavevectors) if self.waves else self.rows * self.columns
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return (len(self.taus) or 1) * self.width
+
+
+@dataclass(frozen=True)
+class Response(TwoTimes):
+    """⟨a⟩ and ⟨b⟩ of two operators, and then their response in imaginary time.
+
+    ``"correlation"`` is ⟨a(τ) b⟩ at each of ``taus``, ``"susceptibility"`` its integral over
+    0 … β, and ``"fidelity"`` the integral of τ times it over 0 … β/2, for a = b.
+    There both operators enter without their constants, and no product of means is subtracted.
+    """
+
+    kind: Literal["correlation", "susceptibility", "fidelity"] = "correlation"
+    taus: tuple[float, ...] = ()
+    name = "a response"
+    averages_operators = True
+
+
 @dataclass(frozen=True, eq=False)
-class Correlations(Measurement):
-    """⟨aᵢ(τ) bⱼ⟩, in the order [τ, i, j]. The first ``rows`` operators are the a, the rest the b.
+class Correlations(TwoTimes):
+    """⟨aᵢ(τ) bⱼ⟩, in the order [τ, i, j].
 
     With ``waves``, aᵢ is bᵢ†, and the values are Σᵢⱼ e^(ik·(rᵢ − rⱼ)) ⟨aᵢ(τ) bⱼ⟩ / N, as [τ, k].
     """
@@ -71,15 +84,6 @@ class Correlations(Measurement):
     columns: int = 1
     waves: Waves | None = None
     name = "a correlation matrix or a structure factor"
-
-    @property
-    def width(self) -> int:
-        """The values at one τ."""
-        return len(self.waves.wavevectors) if self.waves else self.rows * self.columns
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return len(self.taus) * self.width
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmrqmc_core.backends.protocol import Prepared
-from pmrqmc_core.problem.measurements import Measurement
+from pmrqmc_core.problem.measurements import Averages, Measurement
 from pmrqmc_core.problem.problem import EnergySquared, Operand
 from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.schedule import Schedule
@@ -40,4 +40,5 @@ class Quantity:
         return sampler.formulas(np.full(int(np.prod(self.shape)), self.real))
 
     def request(self, sampler: Sampler[Any], prepared: Prepared) -> Request:
-        return Request(sampler.known, self.formulas(sampler))
+        with_energy = self.measurement == Averages(thermodynamics=True)
+        return Request(sampler.known, self.formulas(sampler), with_energy)

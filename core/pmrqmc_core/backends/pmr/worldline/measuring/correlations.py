@@ -1,4 +1,4 @@
-"""The share of a correlation matrix or a structure factor that comes from two diagonal parts.
+"""The share of a correlation, of a matrix of them or of a structure factor from two diagonal parts.
 
 One pass over the kinks takes a *frame* of the operands' values at each time that is needed. The
 estimate of ⟨aᵢ(τ) bⱼ⟩ is the phase times aᵢ(t + τ) bⱼ(t), averaged over a few evenly spaced cuts t.
@@ -11,7 +11,7 @@ from pmrqmc_core.backends.pmr.planning.waves import phases
 from pmrqmc_core.backends.pmr.sampling.tables import term_value
 from pmrqmc_core.compiled.jit import Complexes, Longs, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
-from pmrqmc_core.problem.measurements import Correlations
+from pmrqmc_core.problem.measurements import TwoTimes
 
 from ..assembly import Assembly, When
 from ..component import Estimator, Move
@@ -23,7 +23,7 @@ from ..state.kinks import PERIOD, apply_op, copy_state
 _MOST_CUTS = 16
 """More cost time, and are ever more alike. A power of two shares frames with even grids of τ."""
 _WORK_PER_KINK = 25
-"""What further cuts may cost, for each site and kink: smaller errors, against fewer sweeps."""
+"""What further cuts may cost, for each site and kink. With more, they would outweigh the moves."""
 _SAME_TIME = 1 << 20
 """Lags are rounded to this many ticks, 10⁻¹² β, so that frames at equal times are taken once."""
 
@@ -38,6 +38,8 @@ class Frames(Struct):
     columns: int
     first: int
     """The first operand that is read. For a structure factor the b suffice."""
+    output: int
+    """The first value that is recorded."""
     waves: int
     phase: Complexes
     fourier: Fourier
@@ -56,7 +58,9 @@ class ClosedCorrelations(Estimator):
     name = "correlations"
 
     def applies(self, moves: list[Move]) -> bool:
-        return bool(self.plan.pairing and self.plan.pairing.closed.any())
+        plan = self.plan
+        closed = plan.pairing.closed.any() if plan.pairing else all(plan.diagonals)
+        return bool(plan.problem.measurement.taus and closed)
 
     def install(self, assembly: Assembly) -> None:
         cuts = self._cuts(assembly.sites, assembly.chain.pace.kinks)
@@ -73,28 +77,24 @@ class ClosedCorrelations(Estimator):
 
     def _cuts(self, sites: int, kinks: float) -> int:
         """Take no more than a line has kinks, nor than the work of a sweep makes worth while."""
-        joint, pairing = self.plan.problem.measurement, self.plan.pairing
-        assert isinstance(joint, Correlations)
-        assert pairing
+        joint, torus = self.plan.problem.measurement, self.plan.pairing and self.plan.pairing.torus
+        assert isinstance(joint, TwoTimes)
         frame = 5 * sum(map(len, self.plan.diagonals))
         if joint.waves:
-            frame += pairing.torus.cost if pairing.torus else joint.columns * joint.width
+            frame += torus.cost if torus else joint.columns * joint.width
         work = len(joint.taus) * (frame + 2 * joint.width)
         affordable = max(_WORK_PER_KINK * (sites + kinks), 1000) / work
         cuts = min(affordable, 2 + 4 * kinks / max(sites, 1), _MOST_CUTS)
         return 1 << max(int(cuts).bit_length() - 1, 0)
 
     def _frames(self, cuts: int) -> Frames:
-        joint, pairing = self.plan.problem.measurement, self.plan.pairing
-        assert isinstance(joint, Correlations)
-        assert pairing
+        joint, torus = self.plan.problem.measurement, self.plan.pairing and self.plan.pairing.torus
+        assert isinstance(joint, TwoTimes)
         rounded = (np.array([0, *lags(self.plan, self.beta)]) + _SAME_TIME // 2) & -_SAME_TIME
         wanted = np.add.outer(np.arange(cuts) * (PERIOD // cuts), rounded) % PERIOD
         times, frame = np.unique(wanted, return_inverse=True)
-        frame, waves = (
-            frame.reshape(wanted.shape).astype(np.int64),
-            None if pairing.torus else joint.waves,
-        )
+        frame, waves = frame.reshape(wanted.shape).astype(np.int64), None if torus else joint.waves
+        none = np.zeros(0, np.complex128)
         return Frames(
             time=times,
             earlier=frame[:, 0],
@@ -102,11 +102,10 @@ class ClosedCorrelations(Estimator):
             rows=joint.rows,
             columns=joint.columns,
             first=joint.rows if joint.waves else 0,
+            output=len(self.plan.problem.averaged),
             waves=joint.width if joint.waves else 0,
-            phase=self.model.table("phases", lambda: phases(waves))
-            if waves
-            else np.zeros(0, complex),
-            fourier=self.model.table("fourier", lambda: build_fourier(pairing.torus)),
+            phase=self.model.table("phases", lambda: phases(waves) if waves else none),
+            fourier=self.model.table("fourier", lambda: build_fourier(torus)),
         )
 
 
@@ -158,7 +157,7 @@ def _pair_frames(chain: Chain, camera: Camera, tau: int, a: int, b: int, weight:
         left = weight * taken[a * (rows + columns) + i]
         for j in range(columns if left else 0):
             right = taken[b * (rows + columns) + rows + j]
-            record(chain, (tau * rows + i) * columns + j, left * right)
+            record(chain, frames.output + (tau * rows + i) * columns + j, left * right)
     chain.run.work += 2 * (waves or rows * columns)
 
 

@@ -1,4 +1,4 @@
-"""Imaginary-time responses that a closed configuration holds.
+"""The integrals over imaginary time that a closed configuration holds.
 
 An operator v(τ) is its diagonal part, plus −a/d at each kink where that is measured. Let X(τ) be
 its integral from 0. Then ∫⟨a(τ) b⟩dτ is X_a(β)·X_b(β)/β without the terms that use one kink twice,
@@ -9,27 +9,27 @@ from functools import cached_property
 
 import numpy as np
 
-from pmrqmc_core.compiled.jit import Complexes, Longs, Struct, inline, kernel
+from pmrqmc_core.compiled.jit import Complexes, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
 from pmrqmc_core.problem.measurements import Response
 
 from ..assembly import Assembly, When
 from ..component import Estimator, Move
 from ..state.chain import Chain, record
-from ..state.grid import CORRELATION, FIRST_RESPONSE, KINDS, SUSCEPTIBILITY, lags
 from ..state.kinks import PERIOD, TICK, Kinks, random_time, wrapped
 from .observables import Meter
 
+_OUTPUT = 2
+"""The integral follows the values of a and b."""
 _CUTS = 8
 """How many evenly spaced times serve as τ = 0. More cost time, and are ever more alike."""
 
 
 class Timeline(Struct):
     meter: Meter
-    kind: int
+    fidelity: bool
     with_kinks: bool
     """Kinks measure all off-diagonal parts of a and b; if not, they measure none."""
-    lags: Longs
     integral: Complexes
     """X_a and X_b just before each kink."""
 
@@ -41,16 +41,15 @@ class ClosedResponse(Estimator):
         return [op for op in parts if op < self.plan.first_tail] if self._by_kinks else parts
 
     def applies(self, moves: list[Move]) -> bool:
-        return isinstance(self.plan.problem.measurement, Response)
+        asked = self.plan.problem.measurement
+        return isinstance(asked, Response) and not asked.taus
 
     def install(self, assembly: Assembly) -> None:
-        meter, response = assembly.find(Meter), self.plan.problem.measurement
-        assert isinstance(response, Response)
+        meter = assembly.find(Meter)
         timeline = Timeline(
             meter=meter,
-            kind=KINDS[response.kind],
+            fidelity=self.plan.problem.measurement == Response("fidelity"),
             with_kinks=self._by_kinks,
-            lags=np.array(lags(self.plan, self.beta), np.int64),
             integral=np.empty_like(meter.jump),
         )
         assembly.add(When.MEASURE, _measure, timeline)
@@ -58,11 +57,11 @@ class ClosedResponse(Estimator):
     @cached_property
     def _by_kinks(self) -> bool:
         """Whether an integral is wanted, and kinks measure all off-diagonal parts of a and b."""
-        problem = self.plan.problem
-        if not isinstance(problem.measurement, Response) or problem.measurement.taus:
-            return False
-        parts = sum(len(x.permutations) for x in problem.operands)
-        return sum(probe.counted(self.beta) for probe in self.plan.probes) == parts
+        parts = sum(len(x.permutations) for x in self.plan.problem.operands)
+        return (
+            self.applies([])
+            and sum(probe.counted(self.beta) for probe in self.plan.probes) == parts
+        )
 
 
 @inline
@@ -107,22 +106,15 @@ def _measure(chain: Chain, timeline: Timeline) -> None:
     meter.level[2 * q], meter.level[2 * q + 1] = meter.now[0], meter.now[1]
     twice = _accumulate(chain, meter, timeline)
     whole = timeline.integral[2 * q]
-    chain.run.work += 10 * q + 15 * _CUTS * (len(timeline.lags) + 2)
-    if timeline.kind == SUSCEPTIBILITY:
+    chain.run.work += 10 * q + 30 * _CUTS
+    if not timeline.fidelity:
         if chain.run.beta:
             product = whole * timeline.integral[2 * q + 1] - twice
-            record(chain, FIRST_RESPONSE, phase * product * (1 / chain.run.beta))
+            record(chain, _OUTPUT, phase * product * (1 / chain.run.beta))
         return
     origin = random_time(chain.run.rng)
     for cut in range(_CUTS):
-        if timeline.kind == CORRELATION:
-            time = wrapped(origin + cut * (PERIOD // _CUTS))
-            b = meter.level[2 * _kinks_before(kinks, time) + 1] * (phase * (1 / _CUTS))
-            for k in range(len(timeline.lags)):
-                a = meter.level[2 * _kinks_before(kinks, wrapped(time + timeline.lags[k]))]
-                record(chain, FIRST_RESPONSE + k, a * b)
-        else:
-            time = wrapped(origin + cut * (PERIOD // _CUTS)) // 2
-            half = _integral(chain, meter, timeline, time + PERIOD // 2)
-            half -= _integral(chain, meter, timeline, time)
-            record(chain, FIRST_RESPONSE, phase * half * (whole - half) * (0.5 / _CUTS))
+        time = wrapped(origin + cut * (PERIOD // _CUTS)) // 2
+        half = _integral(chain, meter, timeline, time + PERIOD // 2)
+        half -= _integral(chain, meter, timeline, time)
+        record(chain, _OUTPUT, phase * half * (whole - half) * (0.5 / _CUTS))

@@ -7,7 +7,7 @@ from pmrqmc_core.backends.pmr.planning.waves import phases
 from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Complexes, Ints, Longs, Struct, inline, kernel
 from pmrqmc_core.compiled.rng import Generator, uniform
-from pmrqmc_core.problem.measurements import Correlations, Response
+from pmrqmc_core.problem.measurements import TwoTimes
 
 from .chain import Chain, record
 from .kinks import PERIOD, TICK
@@ -15,14 +15,12 @@ from .legs import site_scales
 
 CORRELATION, SUSCEPTIBILITY, FIDELITY = range(3)
 KINDS = {"correlation": CORRELATION, "susceptibility": SUSCEPTIBILITY, "fidelity": FIDELITY}
-FIRST_RESPONSE = 2
-"""The response follows the values of a and b."""
 GRAIN = 8
 """Lags are multiples of this many ticks, so that a head that steps off one lands on no other."""
 _MAX_PLACES = 2000
 """More places make a seam's steps in time likelier to be accepted, and its walk longer."""
 _PLACES_PER_KINK, _FEW_PLACES = 3, 16
-"""The most for a grid that is walked, or so many in all: the same trade."""
+"""The most for a grid that is walked at random, or so many in all."""
 
 
 class Grid(Struct):
@@ -74,23 +72,21 @@ def grid_places(plan: Plan, beta: float, walked: bool = False) -> dict[int, list
 
 def build_grid(plan: Plan, places: dict[int, list[int]], with_phases: bool = True) -> Grid:
     asked = plan.problem.measurement
-    response = asked if isinstance(asked, Response) else None
-    pairs = asked if isinstance(asked, Correlations) else Correlations()
-    rows, columns, waves = pairs.rows, pairs.columns, pairs.waves
+    asked = asked if isinstance(asked, TwoTimes) else TwoTimes()
     output_start, output = ragged(places.values())
     owner = np.zeros(len(plan.parts), np.int32)
     if plan.pairing:
         owner[plan.first_tail :] = plan.pairing.owners
     return Grid(
-        kind=KINDS[response.kind] if response else CORRELATION,
+        kind=KINDS[asked.kind],
         lag=np.array(list(places)),
         output_start=output_start,
         output=output,
-        first=FIRST_RESPONSE if response else 0,
-        rows=rows,
-        columns=columns,
+        first=len(plan.problem.averaged),
+        rows=asked.rows,
+        columns=asked.columns,
         owner=owner,
-        phase=phases(waves) if waves and with_phases else np.zeros(0, np.complex128),
+        phase=phases(asked.waves) if asked.waves and with_phases else np.zeros(0, np.complex128),
     )
 
 
