@@ -23,7 +23,7 @@ from models import (
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
 from pmrqmc_core.backends.pmr.planning.problem import Problem
 from pmrqmc_core.backends.pmr.sampler_choice import make_sampler
-from pmrqmc_core.backends.pmr.worldline.moves.cluster.control import SURPRISES
+from pmrqmc_core.backends.pmr.worldline.moves.cluster.graph_cover import VARIATES
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.statistics.columns import ENERGY
 from pmrqmc_core.storage.archive import read_archive
@@ -260,7 +260,7 @@ def test_classical_shifts_keep_up_with_a_hot_mode():
 
 
 @pytest.mark.parametrize("name", ["ising", "ferromagnet", "mixed_xyz"])
-def test_the_surprises_of_the_cluster_move_have_mean_zero(name):
+def test_the_control_variates_of_the_cluster_move_have_mean_zero(name):
     sampler = WorldlineSampler(make_plan(Problem(*forms(MODELS[name][0](Lazy())[0]))), 1.2)
     state = sampler.advance(sampler.start(np.random.SeedSequence(1), 0), 1, 99, tune=True).state
 
@@ -268,10 +268,10 @@ def test_the_surprises_of_the_cluster_move_have_mean_zero(name):
         state.tuning["cluster"]["multiple"] = multiple
         return sampler.advance(state, 100, 500, tune=False).bins[:, ENERGY]
 
-    plain = energies(np.zeros(SURPRISES))
-    surprises = np.array([plain - energies(unit) for unit in np.eye(SURPRISES)])
-    errors = surprises.std(axis=1) / 10
-    assert np.all(np.abs(surprises.mean(axis=1)) <= 4 * errors)
+    plain = energies(np.zeros(VARIATES))
+    variates = np.array([plain - energies(unit) for unit in np.eye(VARIATES)])
+    errors = variates.std(axis=1) / 10
+    assert np.all(np.abs(variates.mean(axis=1)) <= 4 * errors)
     assert np.count_nonzero(errors) >= 3
     assert errors.max() < 0.03
 

@@ -10,20 +10,22 @@ from pmrqmc_core.compiled.program import Routine
 from ...assembly import Assembly, When
 from ...component import Coverage, Move, graphs_fit
 from ...state.chain import Chain, Counter
-from ...state.control import Control, subtract_luck
+from ...state.control import Control, empty_control, subtract_luck
 from .bilinear import bilinear_energy
-from .control import MEMORY, first_control
 from .cover import draw_graphs
 from .flip import flip_clusters
-from .forest import Forest, empty_forest
 from .frustration import plainly_frustrated
+from .graph_cover import VARIATES, GraphCover, empty_cover
 from .graphs import Clusters, find_clusters
-from .offers import Offers, empty_offers
-from .tied_cover import draw_graphs_and_ties
+from .offers import Offers, draw_offers, empty_offers, tie_offers
+
+_FADING = 0.75
+"""Per sweep, of the weight with which a control variate is credited with later energies. Nearer 1,
+its multiple is fitted with more noise; nearer 0, the fit misses the variate's lasting effect."""
 
 
 class Flipper(Struct):
-    forest: Forest
+    cover: GraphCover
     control: Control
     updates: Counter
 
@@ -66,8 +68,8 @@ class ClusterMove(Move):
     def install(self, assembly: Assembly) -> None:
         assert self._clusters
         own = Flipper(
-            forest=empty_forest(self._clusters.graphs, self.beta, assembly.state.room),
-            control=assembly.tuning(self.name, Control, first_control),
+            cover=empty_cover(self._clusters.graphs, self.beta, assembly.state.room),
+            control=assembly.tuning(self.name, Control, lambda: empty_control(VARIATES)),
             updates=assembly.counter(self.name),
         )
         assembly.add(When.START, _find_diagonal, own)
@@ -78,28 +80,30 @@ class ClusterMove(Move):
             assembly.add(When.ON_KINKS, _update, own)
         assembly.add(When.DIAGONAL, _find_diagonal, own)
         if assembly.tables.sign_free:
-            assembly.add(When.MEASURE, _remove_luck, own)
+            assembly.add(When.MEASURE, _subtract_controls, own)
 
 
 @Routine
 def _update(chain: Chain, own: Flipper) -> None:
-    draw_graphs(own.forest, chain.run, chain.kinks)
+    draw_graphs(own.cover, None, chain.run, chain.kinks)
     _flip(chain, own)
 
 
 @Routine
 def _update_tied(chain: Chain, own: TiedFlipper) -> None:
-    draw_graphs_and_ties(own.flipper.forest, own.offers, chain.run, chain.kinks)
+    draw_offers(own.offers, chain.run)
+    draw_graphs(own.flipper.cover, own.offers, chain.run, chain.kinks)
+    tie_offers(own.flipper.cover, own.offers, chain.run)
     _flip(chain, own.flipper)
 
 
 @inline
-def _cross_tops(chain: Chain, forest: Forest) -> None:
+def _cross_tops(chain: Chain, cover: GraphCover) -> None:
     """Hand the top of each glued line to its twin, which then closes on it."""
-    starts, node = forest.graphs.subspin_start, forest.node
-    for site in range(len(forest.z) // 2):
+    starts, node = cover.graphs.subspin_start, cover.node
+    for site in range(len(cover.z) // 2):
         twin = chain.glue.following[site]
-        forest.z[site], forest.z[twin] = forest.z[twin], forest.z[site]
+        cover.z[site], cover.z[twin] = cover.z[twin], cover.z[site]
         for a in range(starts[site], starts[site + 1]):
             b = a + starts[twin] - starts[site]
             node[a], node[b] = node[b], node[a]
@@ -108,18 +112,18 @@ def _cross_tops(chain: Chain, forest: Forest) -> None:
 @inline
 def _flip(chain: Chain, own: Flipper) -> None:
     if chain.glue.count:
-        _cross_tops(chain, own.forest)
-    own.forest.energy = chain.reading.diagonal
-    flip_clusters(own.forest, chain.run, chain.kinks)
+        _cross_tops(chain, own.cover)
+    own.cover.energy = chain.reading.diagonal
+    flip_clusters(own.cover, chain.run, chain.kinks)
     own.updates.tried += 1
     own.updates.accepted += 1
 
 
 @Routine
 def _find_diagonal(chain: Chain, own: Flipper) -> None:
-    chain.reading.diagonal = bilinear_energy(own.forest, chain.kinks)
+    chain.reading.diagonal = bilinear_energy(own.cover, chain.kinks)
 
 
 @Routine
-def _remove_luck(chain: Chain, own: Flipper) -> None:
-    subtract_luck(own.control, chain, own.forest.surprise, MEMORY)
+def _subtract_controls(chain: Chain, own: Flipper) -> None:
+    subtract_luck(own.control, chain, own.cover.variates, _FADING)

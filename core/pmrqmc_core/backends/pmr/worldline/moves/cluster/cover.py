@@ -9,12 +9,14 @@ fraction draw / 2ⁿ, which `_pick` turns into a choice.
 
 from pmrqmc_core.backends.pmr.sampling.alias import THRESHOLD_BITS
 from pmrqmc_core.compiled.jit import inline, kernel
-from pmrqmc_core.compiled.rng import below, bits, exponential, high_bits, uniform
+from pmrqmc_core.compiled.rng import below, bits, high_bits, uniform
 from pmrqmc_core.tempering.run import NEEDS_ROOM, Run
 
+from ...state.forest import CROSS, CUT, FREEZE, join, pass_graph, poisson_gap, start_forest
 from ...state.kinks import PERIOD, TICK, Kinks, copy_state
-from .forest import Forest, join, line_end
-from .graphs import CROSS, CUT, FREEZE, HORIZONTAL, kink_graph, lowers_one, lowers_other
+from .graph_cover import GraphCover, line_end
+from .graphs import kink_graph, lowers_one, lowers_other
+from .offers import Offers, meet_ends
 
 _KINK_BITS = 24
 """Of the draw for each of a kink's subspins. Both come from one word."""
@@ -38,86 +40,79 @@ def _pick(draw: int, draw_bits: int, count: int) -> int:
 
 
 @inline
-def _charge(forest: Forest, node: int, site: int, state: int, fraction: float) -> None:
+def _charge(cover: GraphCover, node: int, site: int, state: int, fraction: float) -> None:
     """Add the field's part of a node's cost: at the τ/β of its end, or minus that of its start."""
-    forest.cost[node] += forest.graphs.field[site] * (1 - 2 * state) * fraction
+    cover.cost[node] += cover.graphs.field[site] * (1 - 2 * state) * fraction
 
 
 @inline
-def _place(forest: Forest, graph: int, time: int, a: int, b: int, state: int, kink: int) -> None:
+def _place(cover: GraphCover, graph: int, time: int, a: int, b: int, state: int, kink: int) -> None:
     """Put a graph on the subspins a and b, where a is in ``state`` just before it.
 
     ``kink`` is 1 if the graph lies on a kink, which flips both subspins, and 0 if not.
     """
-    graphs, node = forest.graphs, forest.node
+    graphs, node = cover.graphs, cover.node
     kind, old_a, old_b = graphs.kind[graph], node[a], node[b]
-    if kind in (HORIZONTAL, FREEZE):
-        join(forest.parent, old_a, old_b)
-        if kind == FREEZE:
-            forest.frozen += 1
-            return
-    new_a, new_b = old_b, old_a
-    if kind != CROSS:
-        new_a = new_b = forest.nodes
-        forest.parent[new_a], forest.cost[new_a] = new_a, 0.0
-        forest.nodes = new_a + 1
-    node[a], node[b] = new_a, new_b
-    k = forest.count
-    forest.time[k], forest.graph[k] = time, graph
-    forest.lower[k], forest.upper[k] = line_end(old_a, state), line_end(new_a, state ^ kink)
-    forest.count = k + 1
+    pass_graph(cover, kind, a, b)
+    if kind == FREEZE:
+        cover.frozen += 1
+        return
+    new_a, new_b, k = node[a], node[b], cover.count
+    cover.time[k], cover.graph[k] = time, graph
+    cover.lower[k], cover.upper[k] = line_end(old_a, state), line_end(new_a, state ^ kink)
+    cover.count = k + 1
     if graphs.has_field:
         fraction = time * TICK
-        _charge(forest, old_a, graphs.one[graph], state, fraction)
-        _charge(forest, new_a, graphs.one[graph], state ^ kink, -fraction)
+        _charge(cover, old_a, graphs.one[graph], state, fraction)
+        _charge(cover, new_a, graphs.one[graph], state ^ kink, -fraction)
         if kind != CUT:
             # Now the state of b. For a cross, ``differ`` holds off a kink, and is reversed on one.
             state ^= graphs.differ[graph] ^ (kink & (kind == CROSS))
-            _charge(forest, old_b, graphs.other[graph], state, fraction)
-            _charge(forest, new_b, graphs.other[graph], state ^ kink, -fraction)
+            _charge(cover, old_b, graphs.other[graph], state, fraction)
+            _charge(cover, new_b, graphs.other[graph], state ^ kink, -fraction)
 
 
 @inline
-def _take_subspin(forest: Forest, site: int, lowers: int, draw: int) -> int:
+def _take_subspin(cover: GraphCover, site: int, lowers: int, draw: int) -> int:
     """Flip a random subspin of a site, and return its place.
 
     It first trades places with the one at the edge between the set subspins and the clear ones.
     """
-    if forest.graphs.halves:
-        forest.z[site] = 1 - lowers
+    if cover.graphs.halves:
+        cover.z[site] = 1 - lowers
         return site
-    start, z = forest.graphs.subspin_start[site], forest.z[site]
-    size = forest.graphs.subspin_start[site + 1] - start
+    start, z = cover.graphs.subspin_start[site], cover.z[site]
+    size = cover.graphs.subspin_start[site + 1] - start
     edge = start + z - lowers
     if size > 1:
         chosen = start + (
             _pick(draw, _KINK_BITS, z) if lowers else z + _pick(draw, _KINK_BITS, size - z)
         )
-        forest.node[edge], forest.node[chosen] = forest.node[chosen], forest.node[edge]
-    forest.z[site] = z + 1 - 2 * lowers
+        cover.node[edge], cover.node[chosen] = cover.node[chosen], cover.node[edge]
+    cover.z[site] = z + 1 - 2 * lowers
     return int(edge)
 
 
 @inline
-def place_kink(forest: Forest, run: Run, op: int, time: int) -> None:
+def _place_kink(cover: GraphCover, run: Run, op: int, time: int) -> None:
     """Choose the subspins that a kink flips, and one of the graphs that allow it."""
-    graphs = forest.graphs
+    graphs = cover.graphs
     one, other = graphs.op_one[op], graphs.op_other[op]
     word = 0 if graphs.halves else bits(run.rng)
-    lowers = lowers_one(graphs, op, forest.z[one])
-    a = b = _take_subspin(forest, one, lowers, _low_bits(word, _KINK_BITS))
+    lowers = lowers_one(graphs, op, cover.z[one])
+    a = b = _take_subspin(cover, one, lowers, _low_bits(word, _KINK_BITS))
     differ = coin = 0
     if other >= 0:
-        also, odds = lowers_other(graphs, op, forest.z[other]), graphs.op_odds[op]
-        b = _take_subspin(forest, other, also, _low_bits(word >> _KINK_BITS, _KINK_BITS))
+        also, odds = lowers_other(graphs, op, cover.z[other]), graphs.op_odds[op]
+        b = _take_subspin(cover, other, also, _low_bits(word >> _KINK_BITS, _KINK_BITS))
         differ, coin = lowers ^ also, int(uniform(run.rng) < odds) if 0 < odds < 1 else int(odds)
-    _place(forest, kink_graph(graphs, op, differ, coin), time, a, b, lowers, 1)
+    _place(cover, kink_graph(graphs, op, differ, coin), time, a, b, lowers, 1)
 
 
 @inline
-def offer_graph(forest: Forest, run: Run, time: int) -> None:
+def _offer_graph(cover: GraphCover, run: Run, time: int) -> None:
     """Draw a graph by its rate and two random subspins, and place it if they fit."""
-    graphs, word = forest.graphs, bits(run.rng)
+    graphs, word = cover.graphs, bits(run.rng)
     graph, more = _pick(high_bits(word, _GRAPH_BITS), _GRAPH_BITS, len(graphs.alias)), 0
     if not (graphs.halves and graphs.even):
         more = bits(run.rng)
@@ -125,7 +120,7 @@ def offer_graph(forest: Forest, run: Run, time: int) -> None:
         graph = graph if kept else graphs.alias[graph]
     a, b = int(graphs.one[graph]), int(graphs.other[graph])
     one, other = a, b
-    state, other_state = int(forest.z[one]), int(forest.z[other])
+    state, other_state = int(cover.z[one]), int(cover.z[other])
     if not graphs.halves:
         starts = graphs.subspin_start
         a = b = _pick(_low_bits(word, _ONE_BITS), _ONE_BITS, starts[one + 1] - starts[one])
@@ -134,54 +129,46 @@ def offer_graph(forest: Forest, run: Run, time: int) -> None:
         state, other_state = int(a < state), int(b < other_state)
         a, b = starts[one] + a, starts[other] + b
     if state ^ other_state == graphs.differ[graph]:
-        forest.cuts += one == other
-        _place(forest, graph, time, a, b, state, 0)
-
-
-@inline
-def start_cover(forest: Forest, run: Run, kinks: Kinks) -> float:
-    """Give each subspin a node at τ = 0. Return the mean spacing of the offers, in ticks."""
-    copy_state(kinks, forest.z)
-    for subspin in range(len(forest.node)):
-        forest.node[subspin] = forest.parent[subspin] = subspin
-        forest.cost[subspin] = 0.0
-    forest.nodes, forest.count, forest.frozen, forest.cuts = len(forest.node), 0, 0, 0
-    kinks.time[kinks.count] = PERIOD
-    return PERIOD / max(forest.graphs.rate * run.beta, _LEAST_RATE)
-
-
-@inline
-def next_gap(run: Run, spacing: float) -> int:
-    return 2 + int(min(exponential(run.rng) * spacing, PERIOD))
+        cover.cuts += one == other
+        _place(cover, graph, time, a, b, state, 0)
 
 
 @kernel
-def draw_graphs(forest: Forest, run: Run, kinks: Kinks) -> None:
-    """Go from 0 to β, or until the forest is full, which the run's status then says."""
-    spacing = start_cover(forest, run, kinks)
-    time = k = 0
-    while forest.count + kinks.count < len(forest.time):
-        time += next_gap(run, spacing)
+def draw_graphs(cover: GraphCover, offers: Offers | None, run: Run, kinks: Kinks) -> None:
+    """Go from 0 to β, or until the cover is full, which the run's status then says.
+
+    The ends of ``offers`` are met on the way. For None, that code is not even compiled.
+    """
+    copy_state(kinks, cover.z)
+    start_forest(cover, kinks)
+    cover.count = cover.frozen = cover.cuts = time = k = 0
+    spacing = PERIOD / max(cover.graphs.rate * run.beta, _LEAST_RATE)
+    while cover.count + kinks.count < len(cover.time):
+        time += poisson_gap(run, spacing)
         while kinks.time[k] < min(time, PERIOD):
-            place_kink(forest, run, kinks.op[k], kinks.time[k])
+            if offers is not None:
+                meet_ends(cover, offers, run, kinks.time[k] + 1)
+            _place_kink(cover, run, kinks.op[k], kinks.time[k])
             k += 1
+        if offers is not None:
+            meet_ends(cover, offers, run, min(time, PERIOD))
         if time >= PERIOD:
             return
-        offer_graph(forest, run, time)
+        _offer_graph(cover, run, time)
     run.status = NEEDS_ROOM
 
 
 @kernel
-def close_lines(forest: Forest, run: Run) -> None:
+def close_lines(cover: GraphCover, run: Run) -> None:
     """Join each subspin at β to a random one in the same state at 0: that symmetrises the site."""
-    graphs, node = forest.graphs, forest.node
-    for site in range(len(forest.z)):
+    graphs, node = cover.graphs, cover.node
+    for site in range(len(cover.z)):
         start, end = graphs.subspin_start[site], graphs.subspin_start[site + 1]
-        edge = start + forest.z[site]
+        edge = start + cover.z[site]
         for subspin in range(start, end):
             left = (edge if subspin < edge else end) - subspin
             if left > 1:
                 chosen = subspin + below(run.rng, left)
                 node[subspin], node[chosen] = node[chosen], node[subspin]
-            _charge(forest, node[subspin], site, subspin < edge, 1.0)
-            join(forest.parent, node[subspin], subspin)
+            _charge(cover, node[subspin], site, subspin < edge, 1.0)
+            join(cover, node[subspin], subspin)

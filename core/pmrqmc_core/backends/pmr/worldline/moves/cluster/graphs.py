@@ -18,11 +18,9 @@ from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Bytes, Ints, Longs, Reals, Struct, inline
 from pmrqmc_core.form.form import Form, Permutation, Shifts, Term, tabulate
 
-from .frustration import can_colour
+from ...state.forest import CROSS, CUT, FREEZE, HORIZONTAL, is_unfrustrated
 from .ties import Ties, build_ties, is_linear, tied_sites
 
-CROSS, HORIZONTAL, FREEZE, CUT = range(4)
-"""Swap the two lines, join them below and above, tie them together, or cut one line."""
 _MAX_DIM = 16
 """Clusters for larger spins, against a number of graphs per bond that grows as its square."""
 _CLOSE = 1e-11
@@ -141,7 +139,9 @@ def find_clusters(form: Form, memory: Memory | None = None) -> Clusters | None:
     if graphs is None or (memory and not is_linear(memory)):
         return None
     ties = build_ties(memory) if memory else None
-    return Clusters(graphs, ties, _has_reference_state(graphs, ties))
+    bonds = np.array([graphs.one, graphs.other, graphs.differ])[:, graphs.kind != CUT]
+    one, other, differ = np.hstack([bonds, tied_sites(ties)]) if ties else bonds
+    return Clusters(graphs, ties, is_unfrustrated(one, other, differ, graphs.field))
 
 
 def _find_graphs(form: Form) -> Graphs | None:
@@ -274,15 +274,3 @@ def _build(form: Form, bonds: dict[tuple[int, ...], _Bond], slope: Reals, offset
         offset=offset,
         graph_offset=graph_offset + float(fields @ subspins) / 2,
     )
-
-
-def _has_reference_state(graphs: Graphs, ties: Ties | None) -> bool:
-    """Two-colour the sites, with one more site that is never set and stands for the field."""
-    ghost, joined = len(graphs.field), graphs.kind != CUT
-    biased = np.flatnonzero(graphs.field)
-    one = np.concatenate([graphs.one[joined], biased])
-    other = np.concatenate([graphs.other[joined], np.full(len(biased), ghost)])
-    differ = np.concatenate([graphs.differ[joined], graphs.field[biased] < 0]).astype(np.int64)
-    if ties:
-        one, other, differ = np.hstack([[one, other, differ], tied_sites(ties)])
-    return can_colour(one, other, differ, ghost + 1)

@@ -1,18 +1,21 @@
-"""The links that one cluster update is offered, with their ends in time order."""
-
-import math
+"""The links of the memory that one cluster update is offered, and the ties that they become."""
 
 import numpy as np
 
 from pmrqmc_core.backends.pmr.sampling.alias import draw_alias
 from pmrqmc_core.compiled.jit import Bytes, Ints, Longs, Struct, inline, kernel
-from pmrqmc_core.compiled.rng import exponential, uniform
+from pmrqmc_core.compiled.rng import below, exponential, uniform
 from pmrqmc_core.tempering.run import NEEDS_ROOM, Run
 
 from ...memory.tables import draw_link
+from ...state.forest import join, poisson_room
 from ...state.kinks import PERIOD, wrapped
-from .forest import SPARE_SIGMAS
+from ...state.sorting import sort_by_time
+from .graph_cover import GraphCover, end_node, end_state, line_end
 from .ties import Ties
+
+_WORK_PER_END = 30
+"""The counted cost, in about nanoseconds."""
 
 
 class Offers(Struct):
@@ -28,11 +31,12 @@ class Offers(Struct):
     """The ends by time, and then one more, at β."""
     bucket: Ints
     ends: int = 0
+    met: int = 0
+    """How many of ``order`` have been met."""
 
 
 def empty_offers(ties: Ties, beta: float, room: int) -> Offers:
-    mean = ties.rate * beta
-    size = int(mean + SPARE_SIGMAS * math.sqrt(mean)) + room
+    size = poisson_room(ties.rate * beta) + room
     return Offers(
         ties=ties,
         differ=np.empty(size, np.uint8),
@@ -62,33 +66,33 @@ def draw_offers(offers: Offers, run: Run) -> None:
             offers.differ[end >> 1] = strength * ties.slope[channel] * ties.slope[other] < 0
             end += 2
         passed += exponential(run.rng)
-    offers.ends = end
+    sort_by_time(offers.time, end, offers.order, offers.bucket)
+    offers.ends, offers.met, offers.order[end], offers.time[end] = end, 0, end, PERIOD
 
 
 @inline
-def _bucket_of(offers: Offers, end: int) -> int:
-    """Divide the period into as many buckets as there are ends, by the top 30 bits of the time."""
-    return int((offers.time[end] >> 30) * offers.ends >> 30)
+def meet_ends(cover: GraphCover, offers: Offers, run: Run, until: int) -> None:
+    """At each end before a time, note the node and the state of a random subspin of its site."""
+    while offers.time[offers.order[offers.met]] < until:
+        end, starts = offers.order[offers.met], cover.graphs.subspin_start
+        site = offers.site[end]
+        size = starts[site + 1] - starts[site]
+        subspin = below(run.rng, size) if size > 1 else 0
+        state = int(subspin < cover.z[site])
+        offers.found[end] = line_end(cover.node[starts[site] + subspin], state)
+        offers.met += 1
 
 
 @kernel
-def sort_ends(offers: Offers) -> None:
-    """The times are uniform, so a sort into buckets leaves insertion a constant work for each."""
-    count, bucket, order = offers.ends, offers.bucket, offers.order
-    for k in range(count + 1):
-        bucket[k] = 0
-    for end in range(count):
-        bucket[_bucket_of(offers, end) + 1] += 1
-    for k in range(count):
-        bucket[k + 1] += bucket[k]
-    for end in range(count):
-        own = _bucket_of(offers, end)
-        order[bucket[own]] = end
-        bucket[own] += 1
-    for k in range(1, count):
-        end, place = order[k], k
-        while place and offers.time[order[place - 1]] > offers.time[end]:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place] = end
-    order[count], offers.time[count] = count, PERIOD
+def tie_offers(cover: GraphCover, offers: Offers, run: Run) -> None:
+    """Join the two nodes of each offered link that is satisfied.
+
+    Ties count as no graphs, and come before the flips, so the control variates keep a mean of 0.
+    """
+    if run.status == NEEDS_ROOM:
+        return
+    for k in range(offers.ends // 2):
+        one, other = offers.found[2 * k], offers.found[2 * k + 1]
+        if end_state(one) ^ end_state(other) == offers.differ[k]:
+            join(cover, end_node(one), end_node(other))
+    run.work += _WORK_PER_END * offers.ends

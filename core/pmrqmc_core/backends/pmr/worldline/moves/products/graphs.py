@@ -12,8 +12,8 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Reals
 
-CROSS, HORIZONTAL, FREEZE, CUT = range(4)
-"""Swap the two lines, join them below and above, tie them together, or cut one line."""
+from ...state.forest import CROSS, CUT, FREEZE, HORIZONTAL
+
 X, Y, Z = range(3)
 
 

@@ -17,11 +17,11 @@ from ...component import Coverage, Move, graphs_fit
 from ...state.chain import Chain, Counter
 from .cover import draw_vertices
 from .decomposition import decompose
-from .flip import flip_web
+from .flip import flip_clusters
 from .parities import Parities, build_parities, mean_diagonal
 from .spin_decomposition import decompose_spins
+from .vertex_cover import VertexCover, empty_cover
 from .vertices import Vertices, build_vertices, has_reference_state
-from .web import Web, empty_web
 
 
 class Products(NamedTuple):
@@ -30,8 +30,8 @@ class Products(NamedTuple):
     sufficient: bool
 
 
-class WebFlipper(Struct):
-    web: Web
+class ProductFlipper(Struct):
+    cover: VertexCover
     updates: Counter
 
 
@@ -74,8 +74,8 @@ class ProductMove(Move):
     def install(self, assembly: Assembly) -> None:
         assert self._products
         vertices, parities, _ = self._products
-        web = empty_web(vertices, self.beta, assembly.state.room)
-        own = WebFlipper(web=web, updates=assembly.counter(self.name))
+        cover = empty_cover(vertices, self.beta, assembly.state.room)
+        own = ProductFlipper(cover=cover, updates=assembly.counter(self.name))
         assembly.add(When.ON_KINKS, _update_subspins if vertices.split else _update_sites, own)
         if parities:
             values = ParityValues(parities=parities, now=np.empty(len(parities.coefficient)))
@@ -83,19 +83,19 @@ class ProductMove(Move):
 
 
 @Routine
-def _update_sites(chain: Chain, own: WebFlipper) -> None:
+def _update_sites(chain: Chain, own: ProductFlipper) -> None:
     _update(chain, own, False)
 
 
 @Routine
-def _update_subspins(chain: Chain, own: WebFlipper) -> None:
+def _update_subspins(chain: Chain, own: ProductFlipper) -> None:
     _update(chain, own, True)
 
 
 @inline
-def _update(chain: Chain, own: WebFlipper, split: bool) -> None:
-    draw_vertices(own.web, chain.run, chain.kinks, split)
-    flip_web(own.web, chain.run, chain.kinks, split)
+def _update(chain: Chain, own: ProductFlipper, split: bool) -> None:
+    draw_vertices(own.cover, chain.run, chain.kinks, split)
+    flip_clusters(own.cover, chain.run, chain.kinks, split)
     own.updates.tried += 1
     own.updates.accepted += 1
 

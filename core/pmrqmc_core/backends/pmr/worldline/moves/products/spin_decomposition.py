@@ -1,15 +1,13 @@
-"""Write an H with spins above ½ as a constant, plus a field, minus a sum of vertices on subspins.
+"""The vertices of an H with spins above ½, which act on the subspins of one or two sites.
 
 Anisotropy is a graph between two subspins of one site (Todo and Kato, PRL 87, 047203), and
-biquadratic exchange a product of two graphs (Harada and Kawashima, JPSJ 70, 13). The bonds are
-fitted first, and what their vertices hold on single sites is taken off the sites' own terms.
+biquadratic exchange a product of two graphs (Harada and Kawashima, JPSJ 70, 13).
 """
 
 import functools
 import itertools
 import math
-from collections import Counter, defaultdict
-from typing import NamedTuple
+from collections import Counter
 
 import numpy as np
 
@@ -18,36 +16,22 @@ from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.census import census_of
 from pmrqmc_core.form.form import Form, Permutation, tabulate
 
-from .decomposition import Decomposition
-from .fit import CLOSE, DIGITS, cheapest
-from .graphs import CROSS, CUT, FREEZE, HORIZONTAL, Graph, Product, sites_in
+from ...state.forest import CROSS, CUT, FREEZE, HORIZONTAL
+from .graphs import Graph, Product, sites_in
+from .peeling import CLOSE, Decomposition, Fit, Peeler, Sites, cheapest
 from .subspins import choices, count_choices, shape_tensor
 
 _MAX_DIM = 8
 """Larger spins, against a choice among vertices at each kink that grows as the square of this."""
 _MOST_CHOICES = 200
 """Of subspins for one shape: quartic terms on larger spins, against the same choice."""
-_MOST_PROGRAMS = 4000
-"""More models with uneven couplings, against a longer wait to give up."""
 _SECOND_PRICE, _CONTRARY_PRICE = 10.0, 100.0
 """Factors for a second graph, and for one that is likely to frustrate. They only rank the fits."""
 
 
-class _Fit(NamedTuple):
-    rates: dict[Product, float]
-    """Of shapes, whose sites are the tensor's axes."""
-    rests: list[Reals]
-    """For each site of a bond, what the tensor has there beyond their sum."""
-
-
 def decompose_spins(form: Form) -> Decomposition | None:
     """Return None unless H has an exact sum, and a term that the narrower moves cannot take."""
-    if not _is_candidate(form):
-        return None
-    peeler = _Peeler(form)
-    if not peeler.peel():
-        return None
-    return Decomposition(dict(peeler.rates), peeler.field, None)
+    return _SpinPeeler(form).peel() if _is_candidate(form) else None
 
 
 def _is_candidate(form: Form) -> bool:
@@ -128,71 +112,33 @@ def _price(shape: Product, opposed: bool) -> float:
     return _SECOND_PRICE ** (len(shape) - 1) * _CONTRARY_PRICE**contrary
 
 
-def _fit(tensor: Reals, tolerance: float) -> _Fit | None:
-    """Fit a traceless tensor of −H. No shape on a single site has a part along z."""
-    dims = tuple(map(math.isqrt, tensor.shape))
-    shapes = _shapes(dims)
-    opposed = tensor.ndim == 2 and bool(_ladder(dims[0]) @ tensor @ _ladder(dims[1]) < -tolerance)
-    columns = np.transpose([widest.ravel() for widest, _ in shapes.values()])
-    columns[np.abs(columns) < CLOSE] = 0
-    prices = np.array([_price(shape, opposed) for shape in shapes])
-    rates = cheapest(columns, tensor.ravel(), prices, tolerance)
-    if rates is None:
-        return None
-    used = {shape: float(rate) for shape, rate in zip(shapes, rates, strict=True) if rate}
-    singles = zip(*(narrower for _, narrower in shapes.values()), strict=True)
-    return _Fit(used, [-rates @ np.array(parts) for parts in singles])
-
-
-class _Peeler:
-    """Takes vertices off −H, until only the field is left."""
+class _SpinPeeler(Peeler[tuple[int, ...]]):
+    """Its menu is the sites' dimensions. No shape on a single site has a part along z."""
 
     def __init__(self, form: Form) -> None:
-        start = np.cumsum([0, *(dim - 1 for dim in form.dims)]).tolist()
-        self._subspins = list(itertools.starmap(range, itertools.pairwise(start)))
-        self.rates: defaultdict[Product, float] = defaultdict(float)
-        self.field = np.zeros(start[-1])
-        self._known: dict[object, _Fit | None] = {}
-        self._bonds: dict[tuple[int, ...], Reals] = {}
-        self._own = [np.zeros(dim * dim) for dim in form.dims]
-        self._scales = np.zeros(len(form.dims))
-        for (sites, _), tensor in couplings_of(form).tensors.items():
-            if len(sites) == 2:
-                self._bonds[sites] = -tensor.real
-            elif sites:
-                self._own[sites[0]] -= tensor.real
-            np.maximum.at(self._scales, list(sites), np.abs(tensor).max())
+        own = [((site,), np.zeros(dim * dim)) for site, dim in enumerate(form.dims)]
+        tensors = couplings_of(form).tensors.items()
+        super().__init__(form.dims, [*own, *((at.sites, each.real) for at, each in tensors)])
+        self._dims = form.dims
 
-    def peel(self) -> bool:
-        """Return whether every tensor had a fit."""
-        bonds = all(self._peel_one(sites, tensor) for sites, tensor in self._bonds.items())
-        return bonds and all(map(self._peel_site, range(len(self._own))))
+    def z_axis(self, site: int) -> Reals:
+        return _ladder(self._dims[site])
 
-    def _peel_site(self, site: int) -> bool:
-        own, ladder = self._own[site], _ladder(len(self._subspins[site]) + 1)
-        slope = own @ ladder / (ladder @ ladder)
-        self.field[self._subspins[site]] = -slope * (abs(slope) > CLOSE * self._scales[site])
-        return self._peel_one((site,), own - slope * ladder)
+    def menu(self, sites: Sites) -> tuple[int, ...]:
+        return tuple(self._dims[site] for site in sites)
 
-    def _peel_one(self, sites: tuple[int, ...], tensor: Reals) -> bool:
-        dust, size = CLOSE * self._scales[list(sites)].min(), float(np.abs(tensor).max())
-        if size <= dust:
-            return True
-        fit = self._fitted(tensor / size, max(dust / size, CLOSE))
-        if fit is None:
-            return False
-        for shape, rate in fit.rates.items():
-            products = list(choices(shape, [self._subspins[site] for site in sites]))
-            for product in products:
-                self.rates[product] += size * rate / len(products)
-        for site, rest in zip(sites, fit.rests, strict=False):
-            self._own[site] += size * rest
-        return True
+    def placed(self, product: Product, sites: Sites) -> list[Product]:
+        return list(choices(product, [self.subspins[site] for site in sites]))
 
-    def _fitted(self, tensor: Reals, tolerance: float) -> _Fit | None:
-        key = (tensor.round(DIGITS) + 0.0).tobytes(), tensor.shape, round(math.log10(tolerance))
-        if key not in self._known:
-            self._known[key] = (
-                _fit(tensor, tolerance) if len(self._known) < _MOST_PROGRAMS else None
-            )
-        return self._known[key]
+    def fit(self, tensor: Reals, menu: tuple[int, ...], tolerance: float) -> Fit | None:
+        shapes = _shapes(menu)
+        opposed = len(menu) == 2 and bool(_ladder(menu[0]) @ tensor @ _ladder(menu[1]) < -tolerance)
+        columns = np.transpose([widest.ravel() for widest, _ in shapes.values()])
+        columns[np.abs(columns) < CLOSE] = 0
+        prices = np.array([_price(shape, opposed) for shape in shapes])
+        rates = cheapest(columns, tensor.ravel(), prices, tolerance)
+        if rates is None:
+            return None
+        used = {shape: float(rate) for shape, rate in zip(shapes, rates, strict=True) if rate}
+        singles = zip(*(narrower for _, narrower in shapes.values()), strict=True)
+        return Fit(used, [((axis,), rates @ np.array(parts)) for axis, parts in enumerate(singles)])

@@ -5,16 +5,15 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pmrqmc_core.backends.pmr.sampling.alias import alias_table
 from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Bytes, Ints, Longs, Reals, Struct
 from pmrqmc_core.form.form import Form, Shifts
 
-from .decomposition import Decomposition
-from .graphs import CUT, Product, passages
+from ...state.forest import CUT, is_unfrustrated
+from .graphs import Product, passages
+from .peeling import Decomposition
 
 NO_KINK = -1
 
@@ -59,7 +58,7 @@ def build_vertices(form: Form, found: Decomposition) -> Vertices | None:
     products, rates = list(found.rates), np.array(list(found.rates.values()))
     owner = np.repeat(range(len(form.dims)), np.array(form.dims) - 1).tolist()
     split, index = len(owner) > len(form.dims), form.index | {(): NO_KINK}
-    ops = [[NO_KINK] * (1 << (len(product) << split)) for product in products]
+    ops = [[NO_KINK] * (4 if split else 2) ** len(product) for product in products]
     ways: list[set[tuple[int, int, int]]] = [set() for _ in index]
     for vertex, product in enumerate(products):
         for mask, states, shifts in _outcomes(product, owner, form.dims, split):
@@ -116,18 +115,8 @@ def _outcomes(
 
 
 def has_reference_state(vertices: Vertices) -> bool:
-    """Whether one classical state fits every vertex and the field, so that clusters mix well.
-
-    The field is a bond to one more site. Each bond links the pairs (site, state) that it allows,
-    and such a state exists unless that connects the two states of some site.
-    """
-    extra, paired = len(vertices.subspin_start) - 1, vertices.kind != CUT
-    owner = np.repeat(np.arange(extra), np.diff(vertices.subspin_start))
-    biased = np.flatnonzero(vertices.field)
-    one = 2 * owner[np.r_[vertices.one[paired], biased]]
-    other = 2 * np.r_[owner[vertices.other[paired]], np.full(len(biased), extra)]
-    other += np.r_[vertices.differ[paired], vertices.field[biased] < 0]
-    ends = np.r_[one, one ^ 1], np.r_[other, other ^ 1]
-    links = coo_array((np.ones(2 * len(one)), ends), shape=(2 * extra + 2,) * 2)
-    labels = connected_components(links, directed=False)[1]
-    return bool((labels[::2] != labels[1::2]).all())
+    """Whether one classical state fits every vertex and the field, so that clusters mix well."""
+    starts, paired = vertices.subspin_start, vertices.kind != CUT
+    owner = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    one, other = owner[vertices.one[paired]], owner[vertices.other[paired]]
+    return is_unfrustrated(one, other, vertices.differ[paired], vertices.field[starts[:-1]])

@@ -12,6 +12,7 @@ from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct, inline, kernel
 
 from ...state.chain import Chain
 from ...state.kinks import PERIOD, TICK
+from ...state.sorting import sort_by_time
 from .couplings import Couplings
 from .pieces import Pieces
 
@@ -34,7 +35,8 @@ class Steps(Struct):
     time: Longs
     near: Ints
     at: Ints
-    """The legs of the neighbours in time order, with their positions on the lines."""
+    """The legs of the neighbours, with their positions on the lines."""
+    order: Ints
     bucket: Ints
 
 
@@ -47,6 +49,7 @@ def empty_steps(couplings: Couplings, pieces: int, legs: int) -> Steps:
         time=np.empty(legs, np.int64),
         near=np.empty(legs, np.int32),
         at=np.empty(legs, np.int32),
+        order=np.empty(legs, np.int32),
         bucket=np.empty(legs + 2, np.int32),
     )
 
@@ -97,37 +100,16 @@ def _file_pairs(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, st
 
 @kernel
 def _sort_legs(chain: Chain, terms: Couplings, steps: Steps, site: int) -> None:
-    """List the neighbours' legs in time order. They are near uniform, so buckets nearly do it."""
+    """List the neighbours' legs, and put them in time order."""
     lines, count = chain.lines, 0
     first, end = terms.near_start[site], terms.near_start[site + 1]
     for near in range(first, end):
-        count += lines.last[terms.near_site[near]] - lines.first[terms.near_site[near]] - 1
-    steps.count, scale = count, count * TICK * (1 - 1e-12)
-    for b in range(count + 1):
-        steps.bucket[b] = 0
-    for near in range(first, end):
         for at in range(lines.first[terms.near_site[near]] + 1, lines.last[terms.near_site[near]]):
-            steps.bucket[int(lines.time[at] * scale) + 1] += 1
-    for b in range(count):
-        steps.bucket[b + 1] += steps.bucket[b]
-    for near in range(first, end):
-        for at in range(lines.first[terms.near_site[near]] + 1, lines.last[terms.near_site[near]]):
-            b = int(lines.time[at] * scale)
-            k, steps.bucket[b] = steps.bucket[b], steps.bucket[b] + 1
-            steps.time[k], steps.near[k], steps.at[k] = lines.time[at], near, at
-    _finish_sorting(steps)
+            steps.time[count], steps.near[count], steps.at[count] = lines.time[at], near, at
+            count += 1
+    steps.count = count
+    sort_by_time(steps.time, count, steps.order, steps.bucket)
     chain.run.work += 5 * (end - first) + 15 * count
-
-
-@inline
-def _finish_sorting(steps: Steps) -> None:
-    for k in range(1, steps.count):
-        time, near, at, to = steps.time[k], steps.near[k], steps.at[k], k
-        while to > 0 and steps.time[to - 1] > time:
-            steps.time[to], steps.near[to] = steps.time[to - 1], steps.near[to - 1]
-            steps.at[to] = steps.at[to - 1]
-            to -= 1
-        steps.time[to], steps.near[to], steps.at[to] = time, near, at
 
 
 @inline
@@ -153,7 +135,8 @@ def _file_groups(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, s
     for near in range(terms.near_start[site], terms.near_start[site + 1]):
         total += _move_groups(terms, steps, near, lines.state[lines.first[terms.near_site[near]]])
         links += terms.link_start[near + 1] - terms.link_start[near]
-    for k in range(steps.count):
+    for place in range(steps.count):
+        k = steps.order[place]
         near, at = steps.near[k], steps.at[k]
         height = _move_groups(terms, steps, near, lines.state[at] - lines.state[at - 1])
         _file_step(pieces, steps, steps.time[k], height)
@@ -182,7 +165,8 @@ def _file_products(
         chain.z[terms.near_site[near]] = lines.state[lines.first[terms.near_site[near]]]
     for k in range(terms.product_start[site], terms.product_start[site + 1]):
         total += _product_rise(chain, terms.product[k], site, state)
-    for k in range(steps.count):
+    for place in range(steps.count):
+        k = steps.order[place]
         near, height = steps.near[k], 0.0
         for side in range(2):
             chain.z[terms.near_site[near]] = lines.state[steps.at[k] - 1 + side]

@@ -8,7 +8,7 @@ import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, forms, plus_hc
 from pmrqmc_core.backends.pmr.planning.problem import Problem
 from pmrqmc_core.backends.pmr.rewriting.mode_choice import choose_integration
-from pmrqmc_core.backends.pmr.worldline.moves.cluster.control import SURPRISES
+from pmrqmc_core.backends.pmr.worldline.moves.cluster.graph_cover import VARIATES
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.statistics.columns import ENERGY
 from worldline_support import X, Z, force_mix, spins
@@ -110,9 +110,9 @@ def test_a_channel_that_is_not_linear_rules_clusters_out():
     assert not sampler_of(quadrupole).mix.uses("cluster")
 
 
-@pytest.mark.parametrize("surprise", range(SURPRISES))
-def test_a_control_variate_has_mean_zero(surprise, monkeypatch):
-    """Two runs on the same random numbers differ by just the surprise that one subtracts."""
+@pytest.mark.parametrize("variate", range(VARIATES))
+def test_a_control_variate_has_mean_zero(variate, monkeypatch):
+    """Two runs on the same random numbers differ by just the variate that one subtracts."""
 
     def model(s):
         H, ops = frustrated(s)
@@ -126,7 +126,7 @@ def test_a_control_variate_has_mean_zero(surprise, monkeypatch):
         tuning = state.tuning | {"cluster": state.tuning["cluster"] | {"multiple": multiple}}
         return sampler.advance(state._replace(tuning=tuning), 200, 1000, tune=False).bins[:, ENERGY]
 
-    luck = energies(np.zeros(SURPRISES)) - energies(np.eye(SURPRISES)[surprise])
-    error = luck.std() / np.sqrt(len(luck))
+    excess = energies(np.zeros(VARIATES)) - energies(np.eye(VARIATES)[variate])
+    error = excess.std() / np.sqrt(len(excess))
     assert 0 < error < 0.005
-    assert abs(luck.mean()) < 4 * error
+    assert abs(excess.mean()) < 4 * error

@@ -8,8 +8,9 @@ import pmrqmc_plugin as pmr
 from models import Dense, Lazy, assert_agrees, exact_expect, forms, product
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
 from pmrqmc_core.backends.pmr.planning.problem import Problem
-from pmrqmc_core.backends.pmr.worldline.moves.products import decomposition, fit
-from pmrqmc_core.backends.pmr.worldline.moves.products.graphs import HORIZONTAL, Graph
+from pmrqmc_core.backends.pmr.worldline.moves.products import decomposition, peeling
+from pmrqmc_core.backends.pmr.worldline.moves.products.graphs import Graph
+from pmrqmc_core.backends.pmr.worldline.state.forest import HORIZONTAL
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from product_models import X, Z, bond, easy_axis, every_graph, j_q, j_q3, staggered_field
 from worldline_support import MODELS
@@ -62,7 +63,7 @@ def test_a_term_that_no_vertex_holds_leaves_the_move_out(size):
 
 
 def test_the_work_on_a_fit_is_bounded(monkeypatch):
-    monkeypatch.setattr(fit, "_MOST_WORK", 300)
+    monkeypatch.setattr(peeling, "_MOST_WORK", 300)
     assert not mix_of(j_q(Lazy(), 4)).uses("products")
 
 
