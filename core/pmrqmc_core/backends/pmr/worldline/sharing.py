@@ -1,9 +1,9 @@
 """The warm-up divides the work of a sweep among rival moves, by what each achieves.
 
-A move achieves the kinks that its turn makes or takes away. Kinks are sorted into *classes* by the
-*accounts* that can change them, and a class that is renewed slowly counts for more: its weight is
-the square of its kinks over all that is achieved on it. Each account then gets a share of the work
-in proportion to its achievement per unit of work.
+A move's *achievement* is the number of kinks that it makes or removes. Moves that are scaled
+together share an *account*, and kinks are sorted into *classes* by the accounts that can change
+them. A class that is renewed slowly counts for more: its weight is (its kinks / all that is
+achieved on it)². Each account gets a share of the work in proportion to its achievement per work.
 
 Where kinks are dense they hold each other in place, and local moves renew only the loosest ones. So
 the achievement of a move that travels is multiplied by a power of 1 + the legs per line.
@@ -22,13 +22,13 @@ _PRESUMED = 0.01
 """The achievement per kink that a move is credited with unseen. Without it, kinks that are stuck
 would call for no work; with more, rare ones would get too little."""
 _FIRST_SWEEPS = 16
-"""All moves run in full for these: a sounder first judgement, against a slower start."""
+"""All moves run in full for these sweeps. Fewer would judge by noise; more waste the warm-up."""
 _RANDOM_BIT = 24
-"""Of a time: far below any physical scale, and above the ticks that the moves keep free."""
+"""This bit of a time is a coin: far below any physical scale, and above the ticks kept free."""
 _CROWDING = 1.25
 """That power. Ring exchange in two dimensions does best with 2 or more, and a cavity with 1."""
 _STEP = 0.2
-"""Of the way to the deserved effort, in each sweep: a quicker answer, against overshooting."""
+"""The part of the way to its target that log effort goes in a sweep. More overshoots; less lags."""
 
 
 class Shares(Struct):
@@ -144,7 +144,7 @@ def _fade(chain: Chain, ledger: Ledger) -> None:
 
 @inline
 def _achieved(shares: Shares, account: int, kind: int) -> float:
-    presumed = _PRESUMED * shares.kinks[kind] * (kind >> account & 1)
+    presumed = _PRESUMED * shares.kinks[kind] if kind >> account & 1 else 0.0
     return float(shares.achieved[account * len(shares.kinks) + kind] + presumed)
 
 

@@ -1,4 +1,4 @@
-"""Control variates for the energy: some *variates* of mean 0 that share its noise.
+"""Control variates for the energy: quantities of mean 0 that share its noise.
 
 Subtracting any fixed multiple of each leaves the energy unbiased. The warm-up finds the best
 multiples, as if the variates were uncorrelated, and then they are frozen.
@@ -6,24 +6,25 @@ multiples, as if the variates were uncorrelated, and then they are frozen.
 
 import numpy as np
 
-from pmrqmc_core.compiled.jit import Reals, Struct, kernel
+from pmrqmc_core.compiled.jit import Reals, Struct, inline, kernel
 from pmrqmc_core.statistics.columns import ENERGY, ENERGY_SQUARED
 
 from .chain import Chain, warmup_gain
 
 _FEWEST_EVENTS = 20.0
-"""A variate that is seldom nonzero has no trustworthy multiple. An event counts as at least 1 in
-size. Otherwise a count that was always 0 would pass, its tiny expectation would get a huge
-multiple, and the energy would be biased until the count came up."""
+"""A variate is used only if the warm-up saw about so many events of size ≥ 1 in it. With fewer, a
+count that stayed 0 could get a huge multiple and bias the energy; more would drop useful ones."""
 
 
 class Control(Struct):
     centre: float = 0.0
     """The mean energy during the warm-up."""
     trace: Reals
+    """For each variate, the sum of its values so far, with weights that fade."""
     covariance: Reals
     variance: Reals
     fourth: Reals
+    """Running means of the trace times the energy's deviation, and of the variate's powers."""
     multiple: Reals
 
 
@@ -33,11 +34,11 @@ def empty_control(count: int) -> Control:
 
 
 @kernel
-def _learn(control: Control, chain: Chain, variates: Reals, energy: float, memory: float) -> None:
+def _learn(control: Control, chain: Chain, variates: Reals, energy: float, fading: float) -> None:
     gain = warmup_gain(chain)
     control.centre += gain * (energy - control.centre)
     for k in range(len(variates)):
-        control.trace[k] = memory * control.trace[k] + variates[k]
+        control.trace[k] = fading * control.trace[k] + variates[k]
         response = (energy - control.centre) * control.trace[k]
         control.covariance[k] += gain * (response - control.covariance[k])
         control.variance[k] += gain * (variates[k] ** 2 - control.variance[k])
@@ -47,19 +48,25 @@ def _learn(control: Control, chain: Chain, variates: Reals, energy: float, memor
         control.multiple[k] = control.covariance[k] / control.variance[k] if steady else 0.0
 
 
-@kernel
-def subtract_luck(control: Control, chain: Chain, variates: Reals, memory: float) -> None:
-    """Correct the latest measurement. H² gets the change that leaves the specific heat as it is.
+@inline
+def correct_energy(chain: Chain, centre: float, change: float) -> None:
+    """Add to the measured H. H² gets the change that leaves the specific heat as it is."""
+    chain.run.bins[chain.run.row + ENERGY] += change
+    chain.run.bins[chain.run.row + ENERGY_SQUARED] += 2 * centre * change
 
-    A variate also accounts for later energies, with weights that fade by ``memory`` in each sweep.
+
+@kernel
+def subtract_luck(control: Control, chain: Chain, variates: Reals, fading: float) -> None:
+    """Subtract the fitted multiple of each variate from the latest measurement of the energy.
+
+    A variate also accounts for later energies, with weights that fade by ``fading`` in each sweep.
     The multiples are fitted to what earlier controls have left of the energy.
     """
-    reading, luck = chain.reading, 0.0
+    reading, total = chain.reading, 0.0
     if chain.run.tuning:
-        _learn(control, chain, variates, reading.energy - reading.luck, memory)
+        _learn(control, chain, variates, reading.energy - reading.luck, fading)
     for k in range(len(variates)):
-        luck += control.multiple[k] * variates[k]
-    reading.luck += luck
+        total += control.multiple[k] * variates[k]
+    reading.luck += total
     if not chain.run.tuning:
-        chain.run.bins[chain.run.row + ENERGY] -= luck
-        chain.run.bins[chain.run.row + ENERGY_SQUARED] -= 2 * control.centre * luck
+        correct_energy(chain, control.centre, -total)

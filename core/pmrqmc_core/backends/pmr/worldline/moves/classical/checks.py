@@ -17,11 +17,11 @@ from pmrqmc_core.form.census import census_of
 from pmrqmc_core.form.form import RESIDUE, Block, Form, Term, tabulate
 
 _PATCH_SITES = 62
-"""The bits of a word that is never negative."""
+"""One bit for each, in a word that is never negative. Smaller patches move defects less far."""
 _MOST_PARTS = 64
-"""Of one term. The sites of a term with more are left as they are: more reach, against its cost."""
+"""Of one term, or else its sites are never reflected. More would slow every sweep."""
 _MOST_PER_SITE = 64
-"""Parts. Denser models freeze every site, and would only wait for their tables."""
+"""The most parts per site. Denser models freeze every site, so their tables would be wasted."""
 
 _Parts = list[tuple[tuple[int, ...], Complexes]]
 """Tables, each with the axes on which it is odd."""
@@ -53,7 +53,7 @@ def find_checks(plan: Plan) -> Checks | None:
         return None
     parts = [(term, kinds[kind]) for term, kind in zip(form.diagonal, census.kind, strict=True)]
     pinned = {site for term, own in parts if own is None for site in term.sites}
-    pinned |= _lopsided_sites(form).union(plan.sector.sites if plan.sector else ())
+    pinned |= _asymmetric_sites(form).union(plan.sector.sites if plan.sector else ())
     checks: defaultdict[tuple[int, ...], list[Term]] = defaultdict(list)
     for term, own in parts:
         sites = term.blocks[0].sites
@@ -70,7 +70,7 @@ def _parts(term: Term) -> _Parts | None:
     parts: _Parts = [((), whole)]
     for axis in range(whole.ndim):
         halves = (
-            (axes + (axis,) * (sign < 0), (table + sign * np.flip(table, axis)) / 2)
+            ((*axes, axis) if sign < 0 else axes, (table + sign * np.flip(table, axis)) / 2)
             for (axes, table), sign in itertools.product(parts, (1, -1))
         )
         parts = [each for each in halves if np.abs(each[1]).max() > RESIDUE * np.abs(whole).max()]
@@ -79,7 +79,7 @@ def _parts(term: Term) -> _Parts | None:
     return parts
 
 
-def _lopsided_sites(form: Form) -> set[int]:
+def _asymmetric_sites(form: Form) -> set[int]:
     """Return the sites whose reflection would change the modulus of some kink."""
     found = set()
     for part in form.permutations:
@@ -96,7 +96,7 @@ def _lopsided_sites(form: Form) -> set[int]:
 
 
 def _patches(checks: list[tuple[int, ...]], touching: dict[int, list[int]]) -> list[list[int]]:
-    """Grow one around each site that none holds yet. It overlaps those before, so no edge stays."""
+    """Grow a patch around each site that none holds yet. They overlap, so defects can cross."""
     patches, covered = [], set[int]()
     for seed in sorted(touching):
         if seed in covered:

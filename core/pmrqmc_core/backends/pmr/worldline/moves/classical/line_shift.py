@@ -1,4 +1,7 @@
-"""The classical move: it shifts whole lines, and reflects them under terms on many sites."""
+"""The classical move: it shifts whole lines, and reflects them under terms on many sites.
+
+A *long ladder* is a boson mode, or a site with more than `_SMALL_SITE` states.
+"""
 
 import math
 from functools import cached_property
@@ -20,31 +23,32 @@ from .checks import find_checks
 from .reflection import empty_reflector, reflect_lines
 
 _STRIDES = 4.0, 4096.0
-"""The range of the stride: long ones cross a hot mode's levels sooner, and are refused more."""
+"""Bounds on the tuned longest shift. Long shifts cross a hot mode sooner, but more are refused."""
 _SMALL_SITE = 4
 """Up to this many states, any other is proposed; nearness would not raise the acceptance."""
 _ANY_STATE = 0.25
-"""On a larger site, the share of the proposals that go anywhere, to cross barriers."""
+"""On a larger site, the share of proposals to any state. They cross barriers, but most fail."""
 _ONE_MORE, _ONE_MORE_IN_SECTOR = 0.15, 0.6
 """The chance to add a site. Many sites seldom move together, but a sector needs two or more."""
 _LONGER, _SHORTER = 1.1, 0.99
 """The stride's change on an acceptance and on a refusal, which balance at one in ten."""
 _PER_SITE, _SELDOM = 0.5, 0.05
-"""Shifts per site in a sweep. Where worms reach every state, they are only a safeguard."""
+"""Shifts per site in a sweep, and the same where other moves already reach every state. More take
+time from the kinks; fewer leave a chain longer in one classical state."""
 _MOST_STEPS = 8
-"""Single steps of one long ladder in a sweep, if all are accepted and it has as many legs. Its
-level and its kinks hold each other in place, so more would free both sooner."""
+"""The most shifts by ±1 of one long ladder in a sweep. Its level and its kinks hold each other in
+place, so fewer slow both down; more take time from the other moves."""
 
 
-class Steps(Struct):
+class StepRates(Struct):
     accepted: Reals
-    """For each site, the share of its single steps."""
+    """For each site, the accepted share of its shifts by ±1."""
 
 
 class Stepper(Struct):
     sites: Ints
     """The long ladders that no sector depends on."""
-    tuning: Steps
+    tuning: StepRates
     steps: Counter
 
 
@@ -84,7 +88,9 @@ class ClassicalMove(Move):
         own = Shifter(per_site=self.amount, tuning=tuning, shifts=counter)
         assembly.add(When.ON_LINES, _shift_lines, own)
         if len(sites := self._long_ladders) and self.amount == _PER_SITE:
-            steps = assembly.tuning("steps", Steps, lambda: Steps(accepted=np.zeros(len(sites))))
+            steps = assembly.tuning(
+                "steps", StepRates, lambda: StepRates(accepted=np.zeros(len(sites)))
+            )
             stepper = Stepper(sites=sites, tuning=steps, steps=counter)
             assembly.add(When.ON_LINES, _step_lines, stepper)
         if checks := self.model.table("checks", lambda: find_checks(self.plan)):

@@ -140,7 +140,7 @@ def reflect_lines(chain: Chain, own: Reflector) -> None:
         if own.reflect[_site_of(chain, kinks.op[k])]:
             kinks.op[k] = own.checks.reflected[kinks.op[k]]
     for site in range(len(kinks.z)):
-        kinks.z[site] += own.reflect[site] * (chain.tables.dims[site] - 1 - 2 * kinks.z[site])
-        own.lines.accepted += own.reflect[site]
-        own.reflect[site] = 0
+        if own.reflect[site]:
+            kinks.z[site], own.reflect[site] = chain.tables.dims[site] - 1 - kinks.z[site], 0
+            own.lines.accepted += 1
     own.lines.tried += len(kinks.z)

@@ -1,7 +1,7 @@
 """When the cluster move runs: on any model of spin ladders that has no sector.
 
-A memory of integrated modes must be linear in each site's z. Clusters that do not suffice give way
-to the redraw, where that reaches every state.
+The retarded coupling that integrated modes leave, the *memory*, must be linear in each site's z.
+Frustrated clusters are left out where redrawing whole lines reaches every state.
 """
 
 from pmrqmc_core.compiled.jit import Struct, inline

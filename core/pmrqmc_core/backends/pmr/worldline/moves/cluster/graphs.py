@@ -22,9 +22,9 @@ from ...state.forest import CROSS, CUT, FREEZE, HORIZONTAL, is_unfrustrated
 from .ties import Ties, build_ties, is_linear, tied_sites
 
 _MAX_DIM = 16
-"""Clusters for larger spins, against a number of graphs per bond that grows as its square."""
+"""The most states of a site. A larger one is slow, as a bond draws graphs in proportion to d²."""
 _CLOSE = 1e-11
-"""A relative difference that counts as rounding: more accepts noisier input, and alters it more."""
+"""Relative differences below this are rounding. A larger value would drop real terms of H."""
 
 # A permutation's entry in ``op_lowers`` has one of these codes for its first site, plus twice one
 # of them for its second. A two-level site is raised and lowered by the same permutation.
@@ -186,7 +186,8 @@ def _ladder_weights(part: Permutation, form: Form) -> dict[tuple[int, ...], floa
         for lowered, (_, shift), dim in zip(lowers, part.shifts, table.shape, strict=True):
             z = np.arange(dim) - lowered
             fits = shift == (dim - 1 if lowered else 1)
-            ladder = np.multiply.outer(ladder, np.sqrt((z + 1) * (dim - 1 - z)) * fits)
+            elements = np.sqrt((z + 1) * (dim - 1 - z)) if fits else np.zeros(dim)
+            ladder = np.multiply.outer(ladder, elements)
         if ladder[lowers] and table[lowers]:
             weights[lowers] = table[lowers] / ladder[lowers]
             rebuilt += weights[lowers] * ladder

@@ -15,7 +15,7 @@ from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct
 from ...memory.tables import LinkTables, build_links
 
 _CLOSE = 1e-11
-"""How far a channel may be off a straight line: more accepts noisier input, and alters it more."""
+"""A channel this near a straight line is linear. A larger value would drop real curvature."""
 
 
 class Ties(Struct):

@@ -23,8 +23,8 @@ from ...state.stretch import (
 )
 
 _INSERT, _DELETE, _SHIFT = 0.3, 0.4, 0.1
-"""The shares of three moves; the rest change a segment. Deletions lead, as most find no pair and so
-cost little. Time shifts trail, as a deletion and an insertion also move kinks."""
+"""The shares of three moves; the rest change a segment. Deletions are cheap, as most find no pair.
+Few time shifts are needed, as a deletion and an insertion also move kinks."""
 _ODDS = _DELETE / _INSERT
 
 

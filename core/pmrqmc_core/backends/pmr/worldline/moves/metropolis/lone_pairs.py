@@ -1,9 +1,10 @@
 """A control variate for the energy where kinks are sparse: lone pairs, less their expected number.
 
-A pair is *lone* if no kink between its two blocks their group. Putting it in multiplies the weight
-by |d|² e^(−ΔS), with ΔS the change of ∫ D₀ dτ, and keeps the phase. So the lone pairs, each counted
-as e^ΔS, have the same mean as ∫∫ Σ|d|² dτ dτ′ over the places where one could go. That integral
-hardly varies, and the count carries most of the noise of q.
+A kink and its inverse are a *lone pair* if no kink between them shifts a site that they touch, or
+reads one that they shift. Putting one in multiplies the weight by |d|² e^(−ΔS), with ΔS the change
+of ∫ D₀ dτ, and keeps the phase. So the lone pairs, each counted as e^ΔS, have the same mean as
+∫∫ Σ|d|² dτ dτ′ over the places where one could go. That integral hardly varies, and the count
+carries most of the noise of q, the number of kinks.
 """
 
 import numpy as np
@@ -11,15 +12,16 @@ import numpy as np
 from pmrqmc_core.backends.pmr.sampling.tables import term_value
 from pmrqmc_core.compiled.jit import Ints, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
-from pmrqmc_core.statistics.columns import ENERGY, ENERGY_SQUARED
 
 from ...state.chain import Chain, warmup_gain
+from ...state.control import correct_energy
 from ...state.kinks import PERIOD, TICK, apply_op, copy_state, wrapped
 from ...state.stretch import propose_op, stretch_ratio
 from .pair_groups import PairGroups
 
 _LEAST_GAIN = 0.1
-"""The share of the energy's variance that it must explain: small gains, against its own cost."""
+"""The share of the energy's variance that the variate must explain, or it is not measured. With a
+smaller share, counting the pairs would cost more than it saves."""
 
 
 class Regression(Struct):
@@ -109,10 +111,7 @@ def _learn(fit: Regression, gain: float, energy: float, excess: float) -> None:
 
 @Routine
 def remove_excess(chain: Chain, own: LonePairs) -> None:
-    """Add a multiple of the excess, of at most the 2/β that a pair takes off the energy.
-
-    H² gets the change that leaves the specific heat as it is.
-    """
+    """Add a multiple of the excess, of at most the 2/β that a pair takes off the energy."""
     run, fit = chain.run, own.fit
     if run.tuning:
         left = chain.reading.energy - chain.reading.luck
@@ -120,5 +119,4 @@ def remove_excess(chain: Chain, own: LonePairs) -> None:
     elif fit.covariance < 0 and fit.covariance**2 > _LEAST_GAIN * fit.spread * fit.variance:
         multiple = min(-fit.covariance / fit.variance, 2 / run.beta)
         change = multiple * chain.reading.phase.real * excess_of_pairs(chain, own)
-        run.bins[run.row + ENERGY] += change
-        run.bins[run.row + ENERGY_SQUARED] += 2 * fit.centre * change
+        correct_energy(chain, fit.centre, change)

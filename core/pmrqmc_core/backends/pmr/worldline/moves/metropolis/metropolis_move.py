@@ -1,4 +1,4 @@
-"""When the updates of one or two kinks run: wherever fast moves leave some kinks to the seam."""
+"""When the updates of one or two kinks run: wherever faster moves cannot change all kinks."""
 
 from pmrqmc_core.compiled.program import Routine
 
@@ -10,9 +10,9 @@ from .lone_pairs import Regression, empty_lone_pairs, remove_excess
 from .pair_groups import find_pair_groups
 
 _UPDATES = 2.0
-"""Per site and kink, in a sweep: fresher kinks, against the other moves and measuring."""
-_BESIDE_CLOCK = 1.0
-"""The same beside a worm that a memory turns back, and that pairs spare some of its retracing."""
+"""Per site and kink in a sweep. Fewer leave sweeps correlated; more take time from other moves."""
+_UPDATES_BESIDE_WORM = 1.0
+"""The same where a directed worm suffices, but integrated modes often make it retrace its path."""
 
 
 class KinkMoves(Move):
@@ -24,7 +24,7 @@ class KinkMoves(Move):
         if covered.everything or not self.plan.hamiltonian.permutations:
             return 0.0
         if covered.cycles:
-            return _BESIDE_CLOCK * self.model.remembers_simply
+            return _UPDATES_BESIDE_WORM if self.model.remembers_simply else 0.0
         return _UPDATES
 
     def install(self, assembly: Assembly) -> None:

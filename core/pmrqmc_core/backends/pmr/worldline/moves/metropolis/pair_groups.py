@@ -10,11 +10,12 @@ from pmrqmc_core.compiled.jit import Ints, Reals, Struct
 from pmrqmc_core.form.form import Block, Form, Term, tabulate
 
 _MOST_STATES = 4096
-"""Of the sites of a group: wider terms, against memory."""
+"""The most joint states of a group's sites. More would make its table of amplitudes too large."""
 _MOST_GROUPS = 8
-"""Per site. With more, a kink blocks so many that lone pairs are few, and dear to find."""
+"""Per site. With more, a kink blocks so many that lone pairs are few, and slow to find."""
 _LARGEST_ACTION = 3.0
-"""Longer pairs are not counted: a greater share of the kinks, against rare and large weights."""
+"""The largest |ΔS| of a pair that is counted. A larger bound lets rare weights e^ΔS add noise; a
+smaller one counts too few of the kinks."""
 
 
 class PairGroups(Struct):
@@ -70,7 +71,8 @@ def _blocked(groups: list[tuple[tuple[int, ...], tuple[int, ...]]]) -> list[list
     for number, (shifted, sites) in enumerate(groups):
         for site in sites:
             touching[site].add(number)
-            shifting[site] |= {number} if site in shifted else set()
+        for site in shifted:
+            shifting[site].add(number)
     return [
         sorted({g for site in sites for g in (touching if site in shifted else shifting)[site]})
         for shifted, sites in groups

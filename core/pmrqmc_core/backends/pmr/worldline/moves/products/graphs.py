@@ -43,7 +43,7 @@ Product = tuple[Graph, ...]
 
 def passages(graph: Graph) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
     """Yield the states of its sites before and after, for each entry 1 of a graph's matrix."""
-    for state, flips in itertools.product((0, 1), range(1 + (graph.kind != FREEZE))):
+    for state, flips in itertools.product((0, 1), (0,) if graph.kind == FREEZE else (0, 1)):
         before = (state, state ^ graph.differ ^ (flips & (graph.kind == CROSS)))[: len(graph.sites)]
         yield before, tuple(each ^ flips for each in before)
 

@@ -16,9 +16,9 @@ from pmrqmc_core.form.form import RESIDUE, Block, Form, Permutation, Term
 from .graphs import X, Y, Z
 
 MOST_SITES = 6
-"""Of a vertex: wider terms, against a number of products that grows faster than exponentially."""
+"""Of a vertex. With more, the products of graphs to try grow faster than exponentially."""
 _MOST_STRINGS = 2048
-"""From one term: more vertices on one bond, against time spent on models that have no sum."""
+"""The most Pauli strings of one term. More would waste time on models that have no fit."""
 
 Tensors = dict[tuple[int, ...], Reals]
 _Series = list[tuple[tuple[int, ...], complex]]

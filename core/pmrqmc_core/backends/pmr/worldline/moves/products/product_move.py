@@ -24,7 +24,7 @@ from .vertex_cover import VertexCover, empty_cover
 from .vertices import Vertices, build_vertices, has_reference_state
 
 
-class Products(NamedTuple):
+class ProductTables(NamedTuple):
     vertices: Vertices
     parities: Parities | None
     sufficient: bool
@@ -40,12 +40,12 @@ class ParityValues(Struct):
     now: Reals
 
 
-def find_products(form: Form) -> Products | None:
+def find_products(form: Form) -> ProductTables | None:
     found = decompose(form) or decompose_spins(form)
     if found is None or (vertices := build_vertices(form, found)) is None:
         return None
     parities = None if found.diagonal is None else build_parities(form, found.diagonal)
-    return Products(vertices, parities, has_reference_state(vertices))
+    return ProductTables(vertices, parities, has_reference_state(vertices))
 
 
 class ProductMove(Move):
@@ -53,7 +53,7 @@ class ProductMove(Move):
     on_lines = False
 
     @property
-    def _products(self) -> Products | None:
+    def _products(self) -> ProductTables | None:
         plan = self.plan
         if plan.sector or plan.problem.memory or not plan.layout.sign_free:
             return None

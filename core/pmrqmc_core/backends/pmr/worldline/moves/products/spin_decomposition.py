@@ -22,9 +22,10 @@ from .peeling import CLOSE, Decomposition, Fit, Peeler, Sites, cheapest
 from .subspins import choices, count_choices, shape_tensor
 
 _MAX_DIM = 8
-"""Larger spins, against a choice among vertices at each kink that grows as the square of this."""
+"""The most states of a site. A larger one is slow, as each kink chooses among some d² vertices."""
 _MOST_CHOICES = 200
-"""Of subspins for one shape: quartic terms on larger spins, against the same choice."""
+"""The most ways to put one shape on subspins. More would slow each kink's choice of a vertex;
+fewer would exclude quartic terms on larger spins."""
 _SECOND_PRICE, _CONTRARY_PRICE = 10.0, 100.0
 """Factors for a second graph, and for one that is likely to frustrate. They only rank the fits."""
 

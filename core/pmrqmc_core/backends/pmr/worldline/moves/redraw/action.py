@@ -1,8 +1,8 @@
 """Integrate D₀ over each piece of a line, for each state of its site.
 
-The rise of a state is a step function of τ. Each step, at a leg of another line, is filed under the
-piece that it falls in, and one running sum then gives all integrals. So a line costs as much as
-its pieces and the legs around it, and not their product.
+A state's *rise*, D₀ less its value in the state 0, is a step function of τ. Each step, at a leg of
+another line, is filed under the piece that it falls in, and one running sum then gives all
+integrals. So a line costs as much as its pieces and the legs around it, and not their product.
 """
 
 import numpy as np
@@ -13,14 +13,14 @@ from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct, inline, kernel
 from ...state.chain import Chain
 from ...state.kinks import PERIOD, TICK
 from ...state.sorting import sort_by_time
-from .couplings import Couplings
+from .couplings import SiteTerms
 from .pieces import Pieces
 
 _CELLS = 4
-"""The least cells per piece: more take longer to fill, and shorten each search."""
+"""Cells of the time index per piece. More take longer to fill; fewer lengthen each search."""
 
 
-class Steps(Struct):
+class StepFunction(Struct):
     """Scratch space for one line."""
 
     cell_bits: int = 0
@@ -30,7 +30,7 @@ class Steps(Struct):
     area: Reals
     """For each piece: the sum of its steps, and their integral up to its end."""
     entry: Ints
-    """For each group, its present place in ``Couplings.rises``."""
+    """For each group, its present place in ``SiteTerms.rises``."""
     count: int = 0
     time: Longs
     near: Ints
@@ -40,8 +40,8 @@ class Steps(Struct):
     bucket: Ints
 
 
-def empty_steps(couplings: Couplings, pieces: int, legs: int) -> Steps:
-    return Steps(
+def empty_steps(couplings: SiteTerms, pieces: int, legs: int) -> StepFunction:
+    return StepFunction(
         cell=np.empty(2 * _CELLS * pieces, np.int32),
         height=np.empty(pieces),
         area=np.empty(pieces),
@@ -55,7 +55,7 @@ def empty_steps(couplings: Couplings, pieces: int, legs: int) -> Steps:
 
 
 @kernel
-def _index_pieces(pieces: Pieces, steps: Steps) -> None:
+def _index_pieces(pieces: Pieces, steps: StepFunction) -> None:
     bits = 60
     while PERIOD >> bits < _CELLS * pieces.count:
         bits -= 1
@@ -72,7 +72,7 @@ def _index_pieces(pieces: Pieces, steps: Steps) -> None:
 
 
 @inline
-def _file_step(pieces: Pieces, steps: Steps, time: int, height: float) -> None:
+def _file_step(pieces: Pieces, steps: StepFunction, time: int, height: float) -> None:
     piece = steps.cell[time >> steps.cell_bits]
     piece += pieces.begin[piece + 1] <= time
     while pieces.begin[piece + 1] <= time:
@@ -82,7 +82,9 @@ def _file_step(pieces: Pieces, steps: Steps, time: int, height: float) -> None:
 
 
 @kernel
-def _file_pairs(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, state: int) -> float:
+def _file_pairs(
+    chain: Chain, terms: SiteTerms, pieces: Pieces, steps: StepFunction, state: int
+) -> float:
     """File the steps of the pairs, and return their rise at τ = 0."""
     lines, stride, total, legs = chain.lines, pieces.dim - 1, 0.0, 0
     first, end = terms.pair_start[pieces.site], terms.pair_start[pieces.site + 1]
@@ -99,7 +101,7 @@ def _file_pairs(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, st
 
 
 @kernel
-def _sort_legs(chain: Chain, terms: Couplings, steps: Steps, site: int) -> None:
+def _sort_legs(chain: Chain, terms: SiteTerms, steps: StepFunction, site: int) -> None:
     """List the neighbours' legs, and put them in time order."""
     lines, count = chain.lines, 0
     first, end = terms.near_start[site], terms.near_start[site + 1]
@@ -113,7 +115,7 @@ def _sort_legs(chain: Chain, terms: Couplings, steps: Steps, site: int) -> None:
 
 
 @inline
-def _move_groups(terms: Couplings, steps: Steps, near: int, change: int) -> float:
+def _move_groups(terms: SiteTerms, steps: StepFunction, near: int, change: int) -> float:
     """Change the state of a neighbour, and return the step in the rise of its groups."""
     height = 0.0
     for link in range(terms.link_start[near], terms.link_start[near + 1]):
@@ -125,7 +127,9 @@ def _move_groups(terms: Couplings, steps: Steps, near: int, change: int) -> floa
 
 
 @kernel
-def _file_groups(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, state: int) -> float:
+def _file_groups(
+    chain: Chain, terms: SiteTerms, pieces: Pieces, steps: StepFunction, state: int
+) -> float:
     """File the steps of the groups, and return their rise at τ = 0."""
     lines, site, total, links = chain.lines, pieces.site, 0.0, 0
     first = terms.group_start[site]
@@ -157,7 +161,7 @@ def _product_rise(chain: Chain, term: int, site: int, state: int) -> float:
 
 @kernel
 def _file_products(
-    chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, state: int
+    chain: Chain, terms: SiteTerms, pieces: Pieces, steps: StepFunction, state: int
 ) -> float:
     """File the steps of the products, and return their rise at τ = 0."""
     lines, site, total = chain.lines, pieces.site, 0.0
@@ -177,7 +181,7 @@ def _file_products(
 
 
 @kernel
-def find_actions(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps) -> None:
+def find_actions(chain: Chain, terms: SiteTerms, pieces: Pieces, steps: StepFunction) -> None:
     site, dim, tick = pieces.site, pieces.dim, chain.run.beta * TICK
     _index_pieces(pieces, steps)
     _sort_legs(chain, terms, steps, site)

@@ -14,7 +14,7 @@ from pmrqmc_core.compiled.jit import Ints, Reals, Struct
 from pmrqmc_core.form.form import Block, Form
 
 
-class Couplings(Struct):
+class SiteTerms(Struct):
     rises: Reals
     pair_start: Ints
     pair_site: Ints
@@ -84,7 +84,7 @@ class _View:
             self.near[other][2].append(term)
 
 
-def build_couplings(form: Form, served: set[int]) -> Couplings:
+def build_couplings(form: Form, served: set[int]) -> SiteTerms:
     pool, views = _Pool(), [_View() for _ in form.dims]
     for index, term in enumerate(form.diagonal):
         sites, plain = term.sites, len(term.blocks) == 1 and not term.ladders
@@ -97,7 +97,7 @@ def build_couplings(form: Form, served: set[int]) -> Couplings:
     return _flatten(pool, views)
 
 
-def _flatten(pool: _Pool, views: list[_View]) -> Couplings:
+def _flatten(pool: _Pool, views: list[_View]) -> SiteTerms:
     near = [lists for view in views for lists in view.near.values()]
     pair_start, pair_site = ragged(view.pair_sites for view in views)
     group_start, group_offset = ragged(view.groups for view in views)
@@ -105,7 +105,7 @@ def _flatten(pool: _Pool, views: list[_View]) -> Couplings:
     near_start, near_site = ragged(list(view.near) for view in views)
     link_start, link_group = ragged(groups for groups, _, _ in near)
     reader_start, reader = ragged(products for _, _, products in near)
-    return Couplings(
+    return SiteTerms(
         rises=np.concatenate(pool.tables),
         pair_start=pair_start,
         pair_site=pair_site,

@@ -37,7 +37,8 @@ def draw_independently(chain: Chain, pieces: Pieces) -> None:
     """With two states, an even drive and no gates, each cut weighs 1 whatever the states."""
     last = pieces.count - 1
     wrapping = pieces.action[2 * last + 1] if last else 0.0
-    for piece in range(chain.run.held, max(last, 1)):
+    first = 1 if chain.run.held else 0  # a held chain keeps its state at τ = 0
+    for piece in range(first, max(last, 1)):
         odds = math.exp(pieces.action[2 * piece + 1] + (0.0 if piece else wrapping))
         pieces.state[piece] = uniform(chain.run.rng) * (1 + odds) < 1
     pieces.state[last] = pieces.state[0]

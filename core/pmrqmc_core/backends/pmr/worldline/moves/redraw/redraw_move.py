@@ -11,8 +11,8 @@ from pmrqmc_core.compiled.program import Routine
 from ...assembly import Assembly, When
 from ...component import Coverage, Move
 from ...state.chain import Chain, Counter, running
-from .action import Steps, empty_steps, find_actions
-from .couplings import Couplings, build_couplings
+from .action import StepFunction, empty_steps, find_actions
+from .couplings import SiteTerms, build_couplings
 from .dense_energy import DenseEnergy, find_dense_energy
 from .drives import Drives, build_drives, driving_ops, served_sites
 from .heat_bath import Filter, draw_by_filter, draw_independently, empty_filter
@@ -21,17 +21,17 @@ from .tail import Split, find_split, without_couplings
 from .vetoes import Vetoes, build_vetoes, veto_pieces
 
 _MAX_CUTS = 1e5
-"""Idle cuts on one line. More would serve colder models, with more memory and longer sweeps."""
+"""The most βΩ, the mean number of idle cuts on a line. More would need too much memory and time."""
 _SITES_PER_PASS = 512
-"""With tails, a sweep takes one more pass over the lines for so many sites. Fewer would spend less
-of the time on the energy, whose cost per kink grows with the sites, and measure less often."""
+"""With tails, a sweep makes one more pass over the lines for each so many sites, as the energy gets
+slower to measure. A larger value spends most time measuring; a smaller one measures too seldom."""
 
 
 class Redrawer(Struct):
     drives: Drives
-    couplings: Couplings
+    couplings: SiteTerms
     pieces: Pieces
-    steps: Steps
+    steps: StepFunction
     filter: Filter
     redraws: Counter
     """One counts as accepted if it changes the state at τ = 0."""
@@ -109,7 +109,7 @@ class Redraw(Move):
         field, now = np.empty(sites), np.empty(len(rest.owner))
         return DenseEnergy(coupling=split.coupling.ravel(), rest=rest, field=field, now=now)
 
-    def _couplings(self) -> Couplings:
+    def _couplings(self) -> SiteTerms:
         form, split = self.plan.hamiltonian, self._split
         strong = without_couplings(form, split.weak_pairs) if split else form
         return build_couplings(strong, set(served_sites(self.plan)))

@@ -15,9 +15,10 @@ from pmrqmc_core.form.form import Block, Form, Term
 from .drives import Drives
 
 _TAIL_STRENGTH = 0.25
-"""The most Σ|J| of a site's tail, in units of Ω: fewer strong partners, against more vetoes."""
+"""The most Σ|J| of a site's tail, in units of Ω. A larger tail vetoes more changes; a smaller one
+leaves more partners to the heat bath, which visits each."""
 _LEAST_PARTNERS = 16
-"""In the mean tail. Fewer cost less in the heat bath than the vetoes and the energy would."""
+"""The least mean size of a tail. A shorter one costs less in the heat bath than in vetoes."""
 _LEAST_FILLING = 1 / 16
 """The share of all pairs that the tails must hold, to repay a dense matrix of the couplings."""
 
