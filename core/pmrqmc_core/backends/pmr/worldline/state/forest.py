@@ -84,8 +84,8 @@ def start_forest(forest: Forest, kinks: Kinks) -> None:
 
 @inline
 def _root(parent: Ints, node: int) -> int:
-    """Take the first steps untested: they are usually enough, and cost less than a branch."""
-    root = parent[parent[parent[node]]]
+    """Take two steps untested: they are usually enough, and cost less than a branch."""
+    root = parent[parent[node]]
     while parent[root] != root:
         parent[root] = parent[parent[root]]
         root = parent[root]
@@ -102,16 +102,19 @@ def join(forest: Forest, a: int, b: int) -> None:
 
 
 @inline
-def pass_graph(forest: Forest, kind: int, a: int, b: int) -> None:
-    """Carry the lines of two subspins through a graph. For a cut, they are the same subspin."""
+def pass_graph(forest: Forest, kind: int, a: int, b: int) -> tuple[int, int]:
+    """Carry the lines of two subspins, which for a cut are one, through a graph to new nodes."""
     node = forest.node
     old_a, old_b = node[a], node[b]
     if kind in (HORIZONTAL, FREEZE):
         join(forest, old_a, old_b)
-    if kind == CROSS:
-        node[a], node[b] = old_b, old_a
-    elif kind != FREEZE:
-        node[a] = node[b] = _new_node(forest)
+        if kind == FREEZE:
+            return old_a, old_b
+    new_a, new_b = old_b, old_a
+    if kind != CROSS:
+        new_a = new_b = _new_node(forest)
+    node[a], node[b] = new_a, new_b
+    return new_a, new_b
 
 
 @kernel

@@ -53,11 +53,11 @@ def _place(cover: GraphCover, graph: int, time: int, a: int, b: int, state: int,
     """
     graphs, node = cover.graphs, cover.node
     kind, old_a, old_b = graphs.kind[graph], node[a], node[b]
-    pass_graph(cover, kind, a, b)
+    new_a, new_b = pass_graph(cover, kind, a, b)
     if kind == FREEZE:
         cover.frozen += 1
         return
-    new_a, new_b, k = node[a], node[b], cover.count
+    k = cover.count
     cover.time[k], cover.graph[k] = time, graph
     cover.lower[k], cover.upper[k] = line_end(old_a, state), line_end(new_a, state ^ kink)
     cover.count = k + 1

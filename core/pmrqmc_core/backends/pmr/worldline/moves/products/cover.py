@@ -49,9 +49,9 @@ def _place_graph(cover: VertexCover, graph: int, flips: int) -> None:
     vertices, node, z = cover.vertices, cover.node, cover.z
     kind, one, other = vertices.kind[graph], vertices.one[graph], vertices.other[graph]
     lower = node[one]
-    pass_graph(cover, kind, one, other)
+    upper = pass_graph(cover, kind, one, other)[0]
     z[one], z[other] = z[one] ^ flips, z[other] ^ flips
-    cover.lower[cover.graphs], cover.upper[cover.graphs] = lower, node[one]
+    cover.lower[cover.graphs], cover.upper[cover.graphs] = lower, upper
     cover.graphs += 1
 
 
