@@ -5,13 +5,14 @@ together share an *account*, and kinks are sorted into *classes* by the accounts
 them. A class that is renewed slowly counts for more: its weight is (its kinks / all that is
 achieved on it)². Each account gets a share of the work in proportion to its achievement per work.
 
-Where kinks are dense they hold each other in place, and local moves renew only the loosest ones. So
-the achievement of a move that travels is multiplied by a power of 1 + the legs per line.
+Where kinks are dense they hold each other in place. A change then spreads along a line of n legs by
+diffusion, in some n² local updates of each, while a worm carries it across at once. So the
+achievement of a move that travels is multiplied by (1 + n)².
 """
 
 import numpy as np
 
-from pmrqmc_core.compiled.jit import Ints, Reals, Struct, inline, kernel
+from pmrqmc_core.compiled.jit import Bytes, Ints, Reals, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Call, Routine
 
 from .assembly import Assembly, When
@@ -25,8 +26,6 @@ _FIRST_SWEEPS = 16
 """All moves run in full for these sweeps. Fewer would judge by noise; more waste the warm-up."""
 _RANDOM_BIT = 24
 """This bit of a time is a coin: far below any physical scale, and above the ticks kept free."""
-_CROWDING = 1.25
-"""That power. Ring exchange in two dimensions does best with 2 or more, and a cavity with 1."""
 _STEP = 0.2
 """The part of the way to its target that log effort goes in a sweep. More overshoots; less lags."""
 
@@ -44,7 +43,7 @@ class Shares(Struct):
 class Ledger(Struct):
     shares: Shares
     least: Reals
-    travels: Reals
+    travels: Bytes
     class_of: Ints
     legs_per_line: float
     """That each kink adds, on average over the permutations."""
@@ -80,7 +79,7 @@ def share_work(moves: list[Move], assembly: Assembly) -> dict[str, tuple[Call, C
     ledger = Ledger(
         shares=assembly.tuning("shares", Shares, first),
         least=np.array([account.least for account in accounts if account]),
-        travels=np.array([float(account.travels) for account in accounts if account]),
+        travels=np.array([account.travels for account in accounts if account]),
         class_of=class_of,
         legs_per_line=len(assembly.tables.shift) / len(class_of) / assembly.sites,
         before=np.zeros(classes),
@@ -167,8 +166,9 @@ def _divide(chain: Chain, ledger: Ledger) -> None:
     if not chain.run.tuning or chain.run.held or chain.pace.sweeps < _FIRST_SWEEPS:
         return
     for k in range(len(shares.effort)):
-        crowding = 1 + ledger.travels[k] * ledger.legs_per_line * chain.pace.kinks
-        wanted[k] = _deserved_effort(shares, k) * crowding**_CROWDING
+        wanted[k] = _deserved_effort(shares, k)
+        if ledger.travels[k]:
+            wanted[k] *= (1 + ledger.legs_per_line * chain.pace.kinks) ** 2
         most = max(most, wanted[k])
     for k in range(len(shares.effort)):
         effort = max(wanted[k] / most, ledger.least[k]) if most else 1.0
