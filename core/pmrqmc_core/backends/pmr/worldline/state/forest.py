@@ -21,6 +21,8 @@ from .kinks import PERIOD, Kinks
 
 CROSS, HORIZONTAL, FREEZE, CUT = range(4)
 """The graphs: swap two lines, join them below and above, tie them together, or cut one line."""
+CLOSE = 1e-11
+"""Relative differences below this are rounding. A larger value would drop real terms of H."""
 _SPARE_SIGMAS = 12
 """Standard deviations of spare room. More waste memory; fewer overflow, and the step is redone."""
 _COINS_PER_WORD = 64
@@ -165,6 +167,12 @@ def flip_first_state(forest: Forest, subspin_start: Ints, kinks: Kinks) -> None:
         for subspin in range(start, subspin_start[site + 1]):
             z += (subspin - start < kinks.z[site]) ^ forest.flip[subspin]
         kinks.z[site] = z
+
+
+def is_curved(table: Reals) -> bool:
+    """Whether a table of energies is not linear in some site's z, so no sum over its subspins."""
+    bends = (np.abs(np.diff(table, 2, axis)).max(initial=0) for axis in range(table.ndim))
+    return bool(max(bends, default=0) > CLOSE * np.abs(table).max())
 
 
 def is_unfrustrated(one: _Integers, other: _Integers, differ: _Integers, field: Reals) -> bool:

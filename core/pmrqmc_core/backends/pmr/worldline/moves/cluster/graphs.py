@@ -18,13 +18,11 @@ from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Bytes, Ints, Longs, Reals, Struct, inline
 from pmrqmc_core.form.form import Form, Permutation, Shifts, Term, tabulate
 
-from ...state.forest import CROSS, CUT, FREEZE, HORIZONTAL, is_unfrustrated
+from ...state.forest import CLOSE, CROSS, CUT, FREEZE, HORIZONTAL, is_curved, is_unfrustrated
 from .ties import Ties, build_ties, is_linear, tied_sites
 
 _MAX_DIM = 16
 """The most states of a site. A larger one is slow, as a bond draws graphs in proportion to d²."""
-_CLOSE = 1e-11
-"""Relative differences below this are rounding. A larger value would drop real terms of H."""
 
 # A permutation's entry in ``op_lowers`` has one of these codes for its first site, plus twice one
 # of them for its second. A two-level site is raised and lowered by the same permutation.
@@ -122,7 +120,7 @@ class _Bond:
         """Return the share of the amplitudes that goes to graphs on subspins that differ."""
         total = sum(self.weights)
         odds = 0.5 + self.coupling / (4 * total) if total else 0.0
-        return odds if _CLOSE < odds < 1 - _CLOSE else float(odds > 0.5)
+        return odds if CLOSE < odds < 1 - CLOSE else float(odds > 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,17 +189,14 @@ def _ladder_weights(part: Permutation, form: Form) -> dict[tuple[int, ...], floa
         if ladder[lowers] and table[lowers]:
             weights[lowers] = table[lowers] / ladder[lowers]
             rebuilt += weights[lowers] * ladder
-    return weights if np.allclose(rebuilt, table, _CLOSE, 0) else None
+    return weights if np.allclose(rebuilt, table, CLOSE, 0) else None
 
 
 def _bilinear(term: Term) -> dict[tuple[int, ...], float] | None:
     """Return the coefficients of 1, z, z′ and z·z′, by their axes, if they make up the term."""
     table = term.blocks[0].table.real
-    if len(term.blocks) > 1 or table.ndim > 2:
+    if len(term.blocks) > 1 or table.ndim > 2 or is_curved(table):
         return None
-    for axis in range(table.ndim):
-        if np.abs(np.diff(table, 2, axis)).max(initial=0) > _CLOSE * np.abs(table).max():
-            return None
     if table.ndim == 1:
         return {(): table[0], (0,): table[1] - table[0]}
     (a, b), (c, d) = table[:2, :2]
@@ -237,13 +232,13 @@ def _build(form: Form, bonds: dict[tuple[int, ...], _Bond], slope: Reals, offset
                 rows.append((HORIZONTAL if kinked == differ else CROSS, differ, one, other, *ops))
                 rates.append(rate * pairs)
         frozen = bond.coupling / 2 - (2 * odds - 1) * sum(bond.weights)
-        if abs(frozen) > _CLOSE * abs(bond.coupling):
+        if abs(frozen) > CLOSE * abs(bond.coupling):
             rows.append((FREEZE, frozen > 0, one, other, -1, -1))
             rates.append(abs(frozen) * pairs)
         graph_offset += sum(
             r for r, row in zip(rates[first:], rows[first:], strict=True) if not row[1]
         )
-    fields[np.abs(fields) <= _CLOSE * sizes] = 0
+    fields[np.abs(fields) <= CLOSE * sizes] = 0
     kind, differs, ones, others, *kinks = np.array(rows, np.int32).reshape(-1, 6).T
     threshold, alias = alias_table(np.array(rates), np.array([0, len(rates)], np.int32))
     bond_start, bond_site = ragged([site for site, _ in row] for row in couplings)

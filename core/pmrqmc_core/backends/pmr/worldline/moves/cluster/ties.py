@@ -13,9 +13,7 @@ from pmrqmc_core.backends.pmr.sampling.alias import alias_table
 from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct
 
 from ...memory.tables import LinkTables, build_links
-
-_CLOSE = 1e-11
-"""A channel this near a straight line is linear. A larger value would drop real curvature."""
+from ...state.forest import CLOSE
 
 
 class Ties(Struct):
@@ -33,7 +31,7 @@ class Ties(Struct):
 def is_linear(memory: Memory) -> bool:
     """Whether every channel runs straight from −1 to 1, or from 1 to −1."""
     return all(
-        np.abs(f[-1] * f - np.linspace(-1, 1, len(f))).max() <= _CLOSE for _, f in memory.channels
+        np.abs(f[-1] * f - np.linspace(-1, 1, len(f))).max() <= CLOSE for _, f in memory.channels
     )
 
 

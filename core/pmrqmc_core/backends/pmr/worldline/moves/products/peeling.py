@@ -16,10 +16,9 @@ import numpy as np
 
 from pmrqmc_core.compiled.jit import Reals
 
+from ...state.forest import CLOSE
 from .graphs import Product
 
-CLOSE = 1e-11
-"""Relative differences below this are rounding. A larger value would drop real terms of H."""
 _DIGITS = 13
 """Tensors equal to so many digits share a fit. Fewer would bring its error close to `CLOSE`."""
 _MOST_WORK, _WORK_PER_PROGRAM = 400_000, 100

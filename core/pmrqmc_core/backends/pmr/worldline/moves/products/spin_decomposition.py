@@ -16,9 +16,9 @@ from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.census import census_of
 from pmrqmc_core.form.form import Form, Permutation, tabulate
 
-from ...state.forest import CROSS, CUT, FREEZE, HORIZONTAL
+from ...state.forest import CLOSE, CROSS, CUT, FREEZE, HORIZONTAL, is_curved
 from .graphs import Graph, Product, sites_in
-from .peeling import CLOSE, Decomposition, Fit, Peeler, Sites, cheapest
+from .peeling import Decomposition, Fit, Peeler, Sites, cheapest
 from .subspins import choices, count_choices, shape_tensor
 
 _MAX_DIM = 8
@@ -50,12 +50,7 @@ def _is_candidate(form: Form) -> bool:
     # Raising both sites alone is a hop too, once the states of one are counted the other way.
     bonds = Counter(tuple(dict(part.shifts)) for part in parts)
     only_hops = all(len(sites) == count == 2 for sites, count in bonds.items())
-    return not only_hops and any(map(_is_curved, tables))
-
-
-def _is_curved(table: Reals) -> bool:
-    bends = (np.abs(np.diff(table, 2, axis)).max(initial=0) for axis in range(table.ndim))
-    return bool(max(bends, default=0) > CLOSE * np.abs(table).max())
+    return not only_hops and any(map(is_curved, tables))
 
 
 def _steps(form: Form) -> set[tuple[int, ...]]:
