@@ -43,7 +43,7 @@ def sample(H: pmr.Operator, beta: float, seconds: float, **settings: object) -> 
     """The time includes set-up and warm-up, but not compilation."""
     settings = {"num_cpus": 1, "seeds": 1, "progress_bar": False} | settings
     with warnings.catch_warnings(action="ignore"):
-        pmr.thermal_solve(H, beta, timeout=0.1, **settings)
+        pmr.thermal_solve(H, beta, timeout=min(seconds, 3), **settings)
         start = time.process_time()
         result = pmr.thermal_solve(H, beta, timeout=seconds, **settings)
     spent = time.process_time() - start

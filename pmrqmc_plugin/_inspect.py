@@ -25,7 +25,7 @@ _SHOWN = 12
 
 
 @dataclass(frozen=True, repr=False)
-class Permutation:
+class NamedPermutation:
     """One permutation P of a PMR form: it adds a fixed amount to the level of some sites."""
 
     shifts: dict[str, int]
@@ -48,7 +48,7 @@ class PMRForm:
         """The dimension of each site, or None for a boson mode with no cutoff."""
 
     @cached_property
-    def permutations(self) -> tuple[Permutation, ...]:
+    def permutations(self) -> tuple[NamedPermutation, ...]:
         """The distinct Pⱼ, without the identity."""
         parts = self._form.permutations
         return tuple(_named(part.shifts, self._form.dims, self.sites) for part in parts)
@@ -208,9 +208,9 @@ def _witness(walk: Walk, form: Form, sites: tuple[str, ...]) -> Witness:
     return Witness(sites, tuple(states), walk.steps, walk.amplitudes, walk.phase)
 
 
-def _named(shifts: Shifts, dims: Sequence[int], sites: Sequence[str]) -> Permutation:
+def _named(shifts: Shifts, dims: Sequence[int], sites: Sequence[str]) -> NamedPermutation:
     named = {sites[site]: centred(shift, dims[site]) for site, shift in shifts}
-    return Permutation(named, permutation_order(shifts, dims) or None)
+    return NamedPermutation(named, permutation_order(shifts, dims) or None)
 
 
 def _count(count: int, noun: str = "permutation") -> str:

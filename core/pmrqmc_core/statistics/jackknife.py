@@ -29,6 +29,9 @@ _LEAST_SHARE = 0.01
 """A real or imaginary part with less of the variance is not tested, as it raises false alarms."""
 _SLIGHT = 0.01
 """Deviations below this share of the largest are not counted as events. More warns needlessly."""
+_CURVED = 4.0
+"""Times the jackknife's bias, added to an error. Near an extremum, such as that of −⟨A⟩² at 0, the
+slope and so the usual error vanish, while a mean that is 4 errors off still moves the value."""
 _TAIL, _WIDEST = 14.0, 5.0
 """A variance that rests on k like events is widened by 1 + min(14/k, 5)². A run that saw too few
 has too small a mean and too small an error at once; more would waste time on tolerances."""
@@ -120,7 +123,9 @@ def _from_samples(parts: Sequence[Samples], scale: Reals, series: Series) -> Est
     shifts[:, ~varied] = 0
     variance, plain, events, r_hat, chance = _scatter(shifts, series.lengths)
     unseen = np.where(scale > 0, scale, np.where(magnitude > 0, magnitude, 1)) / series.sweeps
-    stderr = np.where(varied, np.sqrt(variance) * largest * (count - 1), unseen)
+    bias = np.abs((samples[0] - samples[1:]).mean(axis=0)) * variance / plain
+    stderr = np.hypot(np.sqrt(variance) * largest, _CURVED * bias) * (count - 1)
+    stderr = np.where(varied, stderr, unseen)
     if len(parts) > 1:  # They may cancel, and leave the rounding of a bin's long sum.
         stderr = np.hypot(stderr, _ROUNDING * max(series.size / 128, 1) * magnitude)
     return Estimates(

@@ -13,7 +13,7 @@ from pmrqmc_core.form.shifts.reach import Reach
 from pmrqmc_core.problem.measurements import Correlations
 
 _MAX_PAIRS = 10_000
-"""Pairs of kinds of parts that are tested: more entries known to be 0, against set-up time."""
+"""Pairs of kinds of parts that are tested. Past it, entries that are 0 get sampled too."""
 _DIAGONAL = Permutation((), (Term((Block((), np.ones((), np.complex128)),)),))
 
 

@@ -13,7 +13,7 @@ from pmrqmc_core.form.shifts.reach import Reach
 from pmrqmc_core.problem.measurements import Correlations, Measurement, Twist
 
 _IN_PHASE = 1e-12
-"""Radians within which all positions have one phase: rounding, against small wavevectors."""
+"""Turns within which all positions have one phase. It only has to cover rounding."""
 
 
 class JointPlan(NamedTuple):

@@ -1,7 +1,7 @@
 """Cycle completion with gaps: replace half of a cycle by the inverse of its other half."""
 
 from pmrqmc_core.backends.pmr.walk.draws import chance, pick
-from pmrqmc_core.backends.pmr.walk.walker import Chain, op_at, propose
+from pmrqmc_core.backends.pmr.walk.walker import Walker, op_at, propose
 from pmrqmc_core.compiled.jit import Ints, inline, kernel
 
 _ANOTHER_GAP = 0.5
@@ -24,7 +24,7 @@ def _sort(ops: Ints, count: int) -> float:
 
 
 @kernel
-def _matches(chain: Chain, size: int) -> tuple[int, int]:
+def _matches(chain: Walker, size: int) -> tuple[int, int]:
     """Count the cycles of which the sorted ``chain.picked`` is half, and draw one of them."""
     cycles, picked = chain.guide.cycles, chain.picked
     count, chosen = 0, -1
@@ -44,7 +44,7 @@ def _matches(chain: Chain, size: int) -> tuple[int, int]:
 
 
 @inline
-def _take_half(chain: Chain, size: int, gaps: int) -> None:
+def _take_half(chain: Walker, size: int, gaps: int) -> None:
     """Split the last ops at random: ``size`` to ``picked``, and the gaps to the proposal."""
     taken, q = 0, chain.walk.q
     for k in range(size + gaps):
@@ -57,7 +57,7 @@ def _take_half(chain: Chain, size: int, gaps: int) -> None:
 
 
 @inline
-def _pick_other_half(chain: Chain, cycle: int, size: int) -> int:
+def _pick_other_half(chain: Walker, cycle: int, size: int) -> int:
     """Replace ``picked`` by the inverse of the rest of the cycle, and return its length."""
     cycles, picked = chain.guide.cycles, chain.picked
     found = rest = 0
@@ -73,7 +73,7 @@ def _pick_other_half(chain: Chain, cycle: int, size: int) -> int:
 
 
 @inline
-def cycle_completion(chain: Chain) -> bool:
+def cycle_completion(chain: Walker) -> bool:
     """Replace r of the last r + u ops by r′ others, shuffled in among the u gaps.
 
     The bias is p(r′)/p(r) · n_c/n_c′ · (r′!/Π s′ᵢ!) / (r!/Π sᵢ!). Here n_c counts the cycles that

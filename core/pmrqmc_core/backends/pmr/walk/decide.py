@@ -16,7 +16,7 @@ from pmrqmc_core.backends.pmr.sampling.tables import (
 from pmrqmc_core.backends.pmr.walk.divided import add, copy_contour, fit, log_value, remove, settle
 from pmrqmc_core.backends.pmr.walk.walker import (
     BOOSTED,
-    Chain,
+    Walker,
     copy_end,
     energy_at,
     factor_at,
@@ -52,7 +52,7 @@ def _in_sector(tables: Tables, z: Ints) -> bool:
 
 
 @kernel
-def apply_op(chain: Chain, op: int) -> tuple[complex, float]:
+def apply_op(chain: Walker, op: int) -> tuple[complex, float]:
     """Apply an op to ``proposal.z``. Return −d, which is 0 if it is forbidden, and the ΔE."""
     tables, z, run = chain.tables, chain.proposal.z, chain.run
     is_source = op >= tables.permutations
@@ -80,7 +80,7 @@ def apply_op(chain: Chain, op: int) -> tuple[complex, float]:
 
 
 @kernel
-def trace(chain: Chain) -> bool:
+def trace(chain: Walker) -> bool:
     """Fill in the factors and energies along the proposed ops; false if a factor is 0."""
     walk, proposal = chain.walk, chain.proposal
     kept = walk.q - proposal.cut
@@ -108,7 +108,7 @@ def trace(chain: Chain) -> bool:
 
 
 @inline
-def _factor_ratio(chain: Chain, q: int) -> tuple[float, complex]:
+def _factor_ratio(chain: Walker, q: int) -> tuple[float, complex]:
     """Return the new β^q Π(−d) over the old, as a logarithm and the factor that remains."""
     walk, proposal = chain.walk, chain.proposal
     dropped = proposal.skip + proposal.cut
@@ -130,7 +130,7 @@ def _factor_ratio(chain: Chain, q: int) -> tuple[float, complex]:
 
 
 @inline
-def _update_trial(chain: Chain) -> bool:
+def _update_trial(chain: Walker) -> bool:
     """Replace the inputs that change, and return whether the contour still fits."""
     walk, proposal, trial, beta = chain.walk, chain.proposal, chain.trial, chain.run.beta
     dropped = proposal.skip + proposal.cut
@@ -154,7 +154,7 @@ def _update_trial(chain: Chain) -> bool:
 
 
 @inline
-def _fit_trial(chain: Chain, q: int) -> None:
+def _fit_trial(chain: Walker, q: int) -> None:
     walk, proposal, beta = chain.walk, chain.proposal, chain.run.beta
     kept = q - proposal.count
     for k in range(kept):
@@ -166,7 +166,7 @@ def _fit_trial(chain: Chain, q: int) -> None:
 
 
 @kernel
-def commit(chain: Chain) -> None:
+def commit(chain: Walker) -> None:
     """Make the traced proposal the walk."""
     walk, proposal = chain.walk, chain.proposal
     sites = len(proposal.z)
@@ -188,7 +188,7 @@ def commit(chain: Chain) -> None:
 
 
 @kernel
-def decide(chain: Chain) -> bool:
+def decide(chain: Walker) -> bool:
     """Accept the proposal with probability min(1, bias × W_new / W_old), W = |w| or |Re w|."""
     walk, proposal, run = chain.walk, chain.proposal, chain.run
     proposal.odds = 0.0
@@ -221,7 +221,7 @@ def decide(chain: Chain) -> bool:
 
 
 @kernel
-def load(chain: Chain, q: int) -> None:
+def load(chain: Walker, q: int) -> None:
     """Build a walk from ``proposal.start`` and the first q of ``proposal.ops``.
 
     It leaves the inputs of the divided difference in ``chain.inputs``.

@@ -1,7 +1,7 @@
 """Random choices that several moves share. None depends on the walk."""
 
 from pmrqmc_core.backends.pmr.sampling.tables import shifted
-from pmrqmc_core.backends.pmr.walk.walker import Chain
+from pmrqmc_core.backends.pmr.walk.walker import Walker
 from pmrqmc_core.compiled.jit import inline, kernel
 from pmrqmc_core.compiled.rng import Generator, below, uniform
 from pmrqmc_core.form.terms import BOSON
@@ -28,19 +28,19 @@ def heavy_tailed(rng: Generator) -> int:
 
 
 @inline
-def draw_reach(chain: Chain) -> int:
+def draw_reach(chain: Walker) -> int:
     """Return how far from the walk's end a move may act: 0, 1, 3, 7 … up to about 2q."""
     return (1 << pick(chain.run.rng, chain.tuning.scales)) - 1
 
 
 @inline
-def draw_op(chain: Chain) -> int:
+def draw_op(chain: Walker) -> int:
     tickets = chain.guide.tickets
     return int(tickets[pick(chain.run.rng, len(tickets))])
 
 
 @kernel
-def draw_source(chain: Chain) -> bool:
+def draw_source(chain: Walker) -> bool:
     """Give the source random shifts, as likely as their inverse; false if they cancel.
 
     Any set of shifts can be drawn, so any two states of a sector are one draw apart.

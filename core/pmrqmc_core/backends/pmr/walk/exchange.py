@@ -3,12 +3,12 @@
 import math
 
 from pmrqmc_core.backends.pmr.walk.divided import fit, log_value
-from pmrqmc_core.backends.pmr.walk.walker import BOOSTED, Chain, energy_at
+from pmrqmc_core.backends.pmr.walk.walker import BOOSTED, Walker, energy_at
 from pmrqmc_core.compiled.program import Routine
 
 
 @Routine
-def weigh(chain: Chain, other: Chain) -> None:
+def weigh(chain: Walker, other: Walker) -> None:
     """The weight depends on β through β^q and the divided difference."""
     q, beta = chain.walk.q, other.run.beta
     for k in range(q + 1):
@@ -22,7 +22,7 @@ def weigh(chain: Chain, other: Chain) -> None:
 
 
 @Routine
-def exchange(chain: Chain, other: Chain) -> None:
+def exchange(chain: Walker, other: Walker) -> None:
     """Swap the copies of the walks. The next sweep of each builds its walk from that."""
     one, two = chain.proposal, other.proposal
     for site in range(len(one.start)):

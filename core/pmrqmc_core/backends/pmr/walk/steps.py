@@ -19,7 +19,7 @@ from pmrqmc_core.backends.pmr.walk.tail_moves import (
 )
 from pmrqmc_core.backends.pmr.walk.tuning import adapt, epoch_is_over
 from pmrqmc_core.backends.pmr.walk.walk_estimators import measure_closed, measure_open
-from pmrqmc_core.backends.pmr.walk.walker import Chain, copy_end, energy_at, is_closed
+from pmrqmc_core.backends.pmr.walk.walker import Walker, copy_end, energy_at, is_closed
 from pmrqmc_core.backends.pmr.walk.whole import block_swap, classical_update, mirror
 from pmrqmc_core.backends.pmr.walk.worm import (
     locate,
@@ -40,7 +40,7 @@ _PATIENCE = 1 << 20
 
 
 @kernel
-def propose_move(chain: Chain, move: int) -> bool:
+def propose_move(chain: Walker, move: int) -> bool:
     """Fill in ``chain.proposal``, and return whether there is anything to decide."""
     if move == names.WORM:
         return worm(chain)
@@ -64,7 +64,7 @@ def propose_move(chain: Chain, move: int) -> bool:
 
 
 @kernel
-def _tally(chain: Chain, odds: float) -> None:
+def _tally(chain: Walker, odds: float) -> None:
     """Count a visit to the walk's class or, given its ``odds``, a proposal to enter it.
 
     A stage also counts toward its distance, as it would if no stage had a weight of its own.
@@ -85,7 +85,7 @@ def _tally(chain: Chain, odds: float) -> None:
 
 
 @inline
-def finish_move(chain: Chain, move: int, proposed: bool) -> bool:
+def finish_move(chain: Walker, move: int, proposed: bool) -> bool:
     """Decide on a proposal, and return whether it was accepted."""
     proposal = chain.proposal
     accepted = proposed and decide(chain)
@@ -100,12 +100,12 @@ def finish_move(chain: Chain, move: int, proposed: bool) -> bool:
 
 
 @inline
-def _is_counted(chain: Chain) -> bool:
+def _is_counted(chain: Walker) -> bool:
     return is_closed(chain) and chain.walk.projected == chain.real_weights
 
 
 @inline
-def _fullest_boson(chain: Chain) -> int:
+def _fullest_boson(chain: Walker) -> int:
     top = 0
     for site in range(len(chain.tables.dims)):
         if chain.tables.dims[site] == BOSON:
@@ -114,7 +114,7 @@ def _fullest_boson(chain: Chain) -> int:
 
 
 @inline
-def _learn(chain: Chain, move: int, accepted: bool, work: int) -> None:
+def _learn(chain: Walker, move: int, accepted: bool, work: int) -> None:
     tuning = chain.tuning
     tuning.move_tries[move] += 1
     tuning.move_hits[move] += accepted
@@ -129,7 +129,7 @@ def _learn(chain: Chain, move: int, accepted: bool, work: int) -> None:
 
 
 @inline
-def _step(chain: Chain) -> None:
+def _step(chain: Walker) -> None:
     run, before = chain.run, chain.run.work
     choice, move = chance(run.rng), 0
     while choice >= chain.tuning.frequency[move]:
@@ -150,13 +150,13 @@ def _step(chain: Chain) -> None:
 
 
 @inline
-def _unload(chain: Chain) -> None:
+def _unload(chain: Walker) -> None:
     copy_end(chain, chain.proposal.start, False)
     copy_ops(chain, 0, chain.walk.q, 0)
 
 
 @inline
-def _wander(chain: Chain) -> int:
+def _wander(chain: Walker) -> int:
     """Take the steps of a sweep. Return how many were closed, or 0 if the walk would not close."""
     run, tuning = chain.run, chain.tuning
     epoch, steps, counted, away = tuning.epoch, 0, False, 0
@@ -184,7 +184,7 @@ def _copy_walk(z: Ints, ops: Ints, q: int, to_z: Ints, to_ops: Ints) -> None:
 
 
 @inline
-def _go_back(chain: Chain, q: int) -> None:
+def _go_back(chain: Walker, q: int) -> None:
     """Return to the walk that the sweep began with, and forget what the open walks measured."""
     gap, walk = chain.gap, chain.walk
     _copy_walk(chain.kept_z, chain.kept_ops, q, chain.proposal.start, chain.proposal.ops)
@@ -200,7 +200,7 @@ def _go_back(chain: Chain, q: int) -> None:
 
 
 @Routine
-def sweep(chain: Chain, run: Run) -> None:
+def sweep(chain: Walker, run: Run) -> None:
     walk, tuning, q = chain.walk, chain.tuning, chain.walk.q
     _copy_walk(chain.proposal.start, chain.proposal.ops, q, chain.kept_z, chain.kept_ops)
     if chain.loaded_beta != run.beta:

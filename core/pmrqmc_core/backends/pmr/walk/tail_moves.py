@@ -6,19 +6,19 @@ Block swaps bring any stretch of the walk to the end. Like every move, each of t
 
 from pmrqmc_core.backends.pmr.sampling.tables import shifted
 from pmrqmc_core.backends.pmr.walk.draws import chance, draw_op, draw_reach, heavy_tailed, pick
-from pmrqmc_core.backends.pmr.walk.walker import Chain, op_at, propose
+from pmrqmc_core.backends.pmr.walk.walker import Walker, op_at, propose
 from pmrqmc_core.compiled.jit import inline, kernel
 
 
 @kernel
-def copy_ops(chain: Chain, first: int, stop: int, place: int) -> None:
+def copy_ops(chain: Walker, first: int, stop: int, place: int) -> None:
     """Copy the walk's ops first … stop − 1 into the proposal, from ``place`` on."""
     for k in range(first, stop):
         chain.proposal.ops[place + k - first] = op_at(chain, k)
 
 
 @kernel
-def count_others(chain: Chain, op: int, stop: int, limit: int) -> int:
+def count_others(chain: Walker, op: int, stop: int, limit: int) -> int:
     """Count back from ``stop`` to the nearest ``op``, the walk's start or ``limit``.
 
     Both directions of the source count as one op.
@@ -31,7 +31,7 @@ def count_others(chain: Chain, op: int, stop: int, limit: int) -> int:
 
 
 @kernel
-def propose_insertion(chain: Chain, op: int, reach: int) -> bool:
+def propose_insertion(chain: Walker, op: int, reach: int) -> bool:
     """Put ``op`` at any of the n places within reach that follow its last copy; the bias is n."""
     q = chain.walk.q
     places = 1 + count_others(chain, op, q, reach)
@@ -42,7 +42,7 @@ def propose_insertion(chain: Chain, op: int, reach: int) -> bool:
 
 
 @kernel
-def propose_removal(chain: Chain, op: int, stop: int, reach: int) -> bool:
+def propose_removal(chain: Walker, op: int, stop: int, reach: int) -> bool:
     """Undo `propose_insertion` on the first ``stop`` ops, and drop the rest; the bias is 1/n."""
     depth = count_others(chain, op, stop, reach + 1)
     if depth == min(reach + 1, stop):
@@ -53,7 +53,7 @@ def propose_removal(chain: Chain, op: int, stop: int, reach: int) -> bool:
 
 
 @inline
-def local_swap(chain: Chain) -> bool:
+def local_swap(chain: Walker) -> bool:
     """Swap the last op with the one before it, or carry it over several, either way. Bias 1."""
     q, rng = chain.walk.q, chain.run.rng
     size = 1 + heavy_tailed(rng)
@@ -66,7 +66,7 @@ def local_swap(chain: Chain) -> bool:
 
 
 @inline
-def pair(chain: Chain) -> bool:
+def pair(chain: Walker) -> bool:
     """Insert an op and append its inverse, with bias n / p(op), or undo that."""
     guide, proposal, q = chain.guide, chain.proposal, chain.walk.q
     reach = draw_reach(chain)
@@ -87,7 +87,7 @@ def pair(chain: Chain) -> bool:
 
 
 @kernel
-def _loop_start(chain: Chain, stop: int, loops: int, first: int) -> int:
+def _loop_start(chain: Walker, stop: int, loops: int, first: int) -> int:
     """Return the place of the ``loops``-th visit to z_stop from the end, or −1 past ``first``."""
     drawn, differing, k = chain.drawn, 0, stop
     while loops and k > first:
@@ -106,7 +106,7 @@ def _loop_start(chain: Chain, stop: int, loops: int, first: int) -> int:
 
 
 @inline
-def loop_reversal(chain: Chain) -> bool:
+def loop_reversal(chain: Walker) -> bool:
     """Walk the last loop, or the last few, backwards. Bias 1."""
     q = chain.walk.q
     start = _loop_start(chain, q, heavy_tailed(chain.run.rng), max(q - 2 - draw_reach(chain), 0))
@@ -118,7 +118,7 @@ def loop_reversal(chain: Chain) -> bool:
 
 
 @inline
-def loop_exchange(chain: Chain) -> bool:
+def loop_exchange(chain: Walker) -> bool:
     """Exchange the last loop with an earlier one through the same state. Bias 1."""
     q = chain.walk.q
     first = max(q - 4 - draw_reach(chain), 0)

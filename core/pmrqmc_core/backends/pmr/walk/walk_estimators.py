@@ -6,7 +6,7 @@ from pmrqmc_core.backends.pmr.sampling.tables import amplitude, function_value, 
 from pmrqmc_core.backends.pmr.walk.divided import time_averages
 from pmrqmc_core.backends.pmr.walk.walker import (
     BOOSTED,
-    Chain,
+    Walker,
     copy_end,
     energy_at,
     factor_at,
@@ -25,7 +25,7 @@ from pmrqmc_core.statistics.columns import (
 
 
 @inline
-def _unboosted(chain: Chain, power: int) -> float:
+def _unboosted(chain: Walker, power: int) -> float:
     """Return the walk's true weight over its sampled one, divided by β^power, for power ≤ q."""
     value = 1.0
     for k in range(min(chain.walk.q, BOOSTED)):
@@ -34,7 +34,7 @@ def _unboosted(chain: Chain, power: int) -> float:
 
 
 @kernel
-def measure_open(chain: Chain) -> None:
+def measure_open(chain: Walker) -> None:
     """Add phase × ⟨z₀|A|z_q⟩ / g for each part of an observable that closes the walk."""
     stages, gap, z = chain.guide.stages, chain.gap, chain.proposal.z
     first, stop = stages.probe_start[gap.index], stages.probe_start[gap.index + 1]
@@ -51,7 +51,7 @@ def measure_open(chain: Chain) -> None:
 
 
 @inline
-def _add_change(chain: Chain, row: int, value: int, change: complex, weight: float) -> None:
+def _add_change(chain: Walker, row: int, value: int, change: complex, weight: float) -> None:
     """Change a diagonal observable for the rest of the walk, which has this weight."""
     old, bins = chain.observed[value], chain.run.bins
     new = chain.observed[value] = old + change
@@ -62,7 +62,7 @@ def _add_change(chain: Chain, row: int, value: int, change: complex, weight: flo
 
 
 @inline
-def _follow_op(chain: Chain, row: int, op: int, weight: float) -> None:
+def _follow_op(chain: Walker, row: int, op: int, weight: float) -> None:
     tables, observed, z = chain.tables, chain.tables.observed, chain.proposal.z
     for leg in range(chain.leg_start[op], chain.leg_stop[op]):
         site = chain.leg_site[leg]
@@ -79,7 +79,7 @@ def _follow_op(chain: Chain, row: int, op: int, weight: float) -> None:
 
 
 @inline
-def _measure_along(chain: Chain, row: int, phase: complex) -> None:
+def _measure_along(chain: Walker, row: int, phase: complex) -> None:
     """Average diagonal observables over time, and count Σ −(a/d)/β over the kinks."""
     tables, guide, walk, z = chain.tables, chain.guide, chain.walk, chain.proposal.z
     weight, per_kink = phase.real * _unboosted(chain, 0), phase * _unboosted(chain, 1)
@@ -102,7 +102,7 @@ def _measure_along(chain: Chain, row: int, phase: complex) -> None:
 
 
 @kernel
-def measure_closed(chain: Chain, row: int, steps: int) -> None:
+def measure_closed(chain: Walker, row: int, steps: int) -> None:
     """End a sweep of ``steps`` closed steps. The walk must be freshly loaded.
 
     With Ē the time average of the diagonal energy, H gives Ē − q/β, and H² gives

@@ -20,7 +20,7 @@ from pmrqmc_core.backends.pmr.walk.tuning import (
     Tuning,
     first_tuning,
 )
-from pmrqmc_core.backends.pmr.walk.walker import Chain, new_chain
+from pmrqmc_core.backends.pmr.walk.walker import Walker, new_chain
 from pmrqmc_core.compiled.program import Call
 from pmrqmc_core.statistics.known import Known
 from pmrqmc_core.tempering.run import Run, make_rung
@@ -43,7 +43,7 @@ class WalkSampler(PMRSampler):
         # Kinks of walks with Re w = 0 would be missed, and they can add to a complex estimator.
         self.counted = tuple(p.counted(beta) and not self.real_weights for p in plan.probes)
 
-    def chain(self, state: State, tables: Tables, run: Run) -> Chain:
+    def chain(self, state: State, tables: Tables, run: Run) -> Walker:
         """Return a chain that holds the state's walk in its proposal."""
         tuning, room = Tuning.copied_from(state.tuning["walk"]), state.room
         chain = new_chain(

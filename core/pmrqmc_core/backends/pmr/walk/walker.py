@@ -17,7 +17,7 @@ from pmrqmc_core.compiled.jit import Complexes, Ints, Longs, Reals, Struct, inli
 from pmrqmc_core.tempering.run import Run
 
 BOOSTED = 3
-"""This many kinks weigh ``Chain.coupling`` in place of β. ⟨H²⟩ needs two; more add variance."""
+"""This many kinks weigh ``Walker.coupling`` in place of β. ⟨H²⟩ needs two; more add variance."""
 
 
 class Walk(Struct):
@@ -79,7 +79,7 @@ class Proposal(Struct):
     """The acceptance ratio, once it is known."""
 
 
-class Chain(Struct):
+class Walker(Struct):
     tables: Tables
     guide: Guide
     run: Run
@@ -121,7 +121,7 @@ class Chain(Struct):
 
 def new_chain(
     tables: Tables, guide: Guide, run: Run, tuning: Tuning, room: int, coupling: float, real: bool
-) -> Chain:
+) -> Walker:
     """Return a chain with no walk yet, and buffers for ``room`` ops."""
     sites, ops, values = len(tables.dims), tables.permutations, len(tables.observed.term_start)
     ring = 2 << room.bit_length()
@@ -132,7 +132,7 @@ def new_chain(
     def ints(size: int) -> Ints:
         return np.zeros(size, np.int32)
 
-    return Chain(
+    return Walker(
         tables=tables,
         guide=guide,
         run=run,
@@ -197,24 +197,24 @@ def factor_at(walk: Walk, k: int) -> complex:
 
 
 @inline
-def oriented(chain: Chain, op: int) -> int:
+def oriented(chain: Walker, op: int) -> int:
     """Convert between an op as stored and as read."""
     return op if chain.walk.direction > 0 else chain.guide.inverse[op]
 
 
 @inline
-def op_at(chain: Chain, k: int) -> int:
+def op_at(chain: Walker, k: int) -> int:
     """Return the op that leads from z_k to z_(k+1)."""
     return oriented(chain, chain.walk.ops[op_slot(chain.walk, k)])
 
 
 @inline
-def is_closed(chain: Chain) -> bool:
+def is_closed(chain: Walker) -> bool:
     return chain.gap.distance == 0 and not chain.walk.has_source
 
 
 @inline
-def shift_state(chain: Chain, z: Ints, offset: int, op: int, sign: int) -> None:
+def shift_state(chain: Walker, z: Ints, offset: int, op: int, sign: int) -> None:
     """Apply an op (sign 1) or undo it (sign −1) on the state that starts at ``z[offset]``."""
     for leg in range(chain.leg_start[op], chain.leg_stop[op]):
         site = chain.leg_site[leg]
@@ -224,7 +224,7 @@ def shift_state(chain: Chain, z: Ints, offset: int, op: int, sign: int) -> None:
 
 
 @inline
-def copy_end(chain: Chain, z: Ints, last: bool) -> None:
+def copy_end(chain: Walker, z: Ints, last: bool) -> None:
     """Copy z_q if ``last``, and otherwise z₀."""
     walk = chain.walk
     offset = walk.tip if last else len(z) - walk.tip
@@ -233,7 +233,7 @@ def copy_end(chain: Chain, z: Ints, last: bool) -> None:
 
 
 @inline
-def propose(chain: Chain, cut: int, count: int, bias: float) -> bool:
+def propose(chain: Walker, cut: int, count: int, bias: float) -> bool:
     """Propose that the first ``count`` of ``proposal.ops`` replace the last ``cut`` ops."""
     proposal = chain.proposal
     proposal.cut, proposal.count, proposal.bias = cut, count, bias

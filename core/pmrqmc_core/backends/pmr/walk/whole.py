@@ -5,7 +5,7 @@ from pmrqmc_core.backends.pmr.walk.decide import apply_op
 from pmrqmc_core.backends.pmr.walk.draws import draw_source, heavy_tailed
 from pmrqmc_core.backends.pmr.walk.tail_moves import copy_ops
 from pmrqmc_core.backends.pmr.walk.walker import (
-    Chain,
+    Walker,
     copy_end,
     energy_at,
     is_closed,
@@ -16,7 +16,7 @@ from pmrqmc_core.compiled.jit import inline
 
 
 @inline
-def block_swap(chain: Chain) -> bool:
+def block_swap(chain: Walker) -> bool:
     """Move the first ops of the walk to its end. Bias 1.
 
     The same move on the reversed walk undoes it. So the walk turns round after a rejection, and
@@ -32,7 +32,7 @@ def block_swap(chain: Chain) -> bool:
 
 
 @inline
-def classical_update(chain: Chain) -> bool:
+def classical_update(chain: Walker) -> bool:
     """Shift one site, or a few, along the whole of a closed walk, within the sector. Bias 1."""
     proposal, q = chain.proposal, chain.walk.q
     if not is_closed(chain) or not draw_source(chain):
@@ -51,7 +51,7 @@ def classical_update(chain: Chain) -> bool:
 
 
 @inline
-def mirror(chain: Chain) -> bool:
+def mirror(chain: Walker) -> bool:
     """Flip all sites of a closed walk. Bias 1."""
     tables, proposal, q = chain.tables, chain.proposal, chain.walk.q
     if not is_closed(chain):

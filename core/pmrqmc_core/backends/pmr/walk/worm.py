@@ -6,7 +6,7 @@ from pmrqmc_core.backends.pmr.sampling.lookup import find
 from pmrqmc_core.backends.pmr.sampling.tables import shift_hash, shifted
 from pmrqmc_core.backends.pmr.walk.draws import chance, draw_op, draw_reach, draw_source, pick
 from pmrqmc_core.backends.pmr.walk.tail_moves import propose_insertion, propose_removal
-from pmrqmc_core.backends.pmr.walk.walker import Chain, is_closed, op_at
+from pmrqmc_core.backends.pmr.walk.walker import Walker, is_closed, op_at
 from pmrqmc_core.compiled.jit import inline, kernel
 
 _CLOSE, _LINK, _TOUCH, _ANY = 0.25, 2.0, 0.7, 0.05
@@ -15,13 +15,13 @@ closing makes worms too short to mix, and less leaves them open for long."""
 
 
 @inline
-def penalty_class(chain: Chain) -> int:
+def penalty_class(chain: Walker) -> int:
     """Return the index of the walk in ``Tuning.penalty``."""
     return 2 * chain.gap.distance + chain.walk.has_source
 
 
 @kernel
-def locate(chain: Chain) -> None:
+def locate(chain: Walker) -> None:
     """Look up the gap: the op that closes it, its stage, and its weight g."""
     gap, stages = chain.gap, chain.guide.stages
     gap.closer = find(chain.guide.closers, gap.key)
@@ -36,7 +36,7 @@ def locate(chain: Chain) -> None:
 
 
 @kernel
-def shift_gap(chain: Chain, op: int, sign: int) -> None:
+def shift_gap(chain: Walker, op: int, sign: int) -> None:
     """Note that an op joins the walk (sign 1) or leaves it (sign −1)."""
     gap = chain.gap
     for leg in range(chain.leg_start[op], chain.leg_stop[op]):
@@ -58,7 +58,7 @@ def shift_gap(chain: Chain, op: int, sign: int) -> None:
 
 
 @kernel
-def turn(chain: Chain) -> None:
+def turn(chain: Walker) -> None:
     """Read the walk backwards from now on. That conjugates w, and keeps g."""
     walk, gap = chain.walk, chain.gap
     walk.base, walk.direction = walk.base + walk.direction * walk.q, -walk.direction
@@ -73,13 +73,13 @@ def turn(chain: Chain) -> None:
 
 
 @inline
-def _links(chain: Chain) -> tuple[int, int]:
+def _links(chain: Walker) -> tuple[int, int]:
     start, index = chain.guide.stages.link_start, chain.gap.index
     return (start[index], start[index + 1]) if index >= 0 else (0, 0)
 
 
 @inline
-def _mixture(chain: Chain) -> tuple[float, float, float, float]:
+def _mixture(chain: Walker) -> tuple[float, float, float, float]:
     """Return the weights of the op that closes, one on a route, one on an open site, and any."""
     gap, (first, stop) = chain.gap, _links(chain)
     close, link = _CLOSE * (gap.closer >= 0), _LINK * (stop > first)
@@ -87,7 +87,7 @@ def _mixture(chain: Chain) -> tuple[float, float, float, float]:
 
 
 @inline
-def _draw_step(chain: Chain) -> int:
+def _draw_step(chain: Walker) -> int:
     """Return the op by which the worm tries to move z_q, or −1."""
     tables, gap, rng = chain.tables, chain.gap, chain.run.rng
     close, link, touch, other = _mixture(chain)
@@ -105,7 +105,7 @@ def _draw_step(chain: Chain) -> int:
 
 
 @kernel
-def _step_chance(chain: Chain, op: int) -> float:
+def _step_chance(chain: Walker, op: int) -> float:
     """Return the probability that `_draw_step` gives ``op``."""
     gap, start = chain.gap, chain.tables.mover_start
     close, link, touch, other = _mixture(chain)
@@ -123,7 +123,7 @@ def _step_chance(chain: Chain, op: int) -> float:
 
 
 @inline
-def _open_by(chain: Chain, op: int) -> None:
+def _open_by(chain: Walker, op: int) -> None:
     """Move the gap on by ``op``, and multiply the bias by g_new / g_old."""
     proposal = chain.proposal
     proposal.left_class, proposal.left_weight = penalty_class(chain), chain.gap.log_weight
@@ -133,7 +133,7 @@ def _open_by(chain: Chain, op: int) -> None:
 
 
 @inline
-def worm(chain: Chain) -> bool:
+def worm(chain: Walker) -> bool:
     """Insert an op, or remove the nearest copy of its inverse.
 
     The bias is that of the insertion or removal, times g_new p_new(inverse) / g_old p_old(op).
@@ -154,7 +154,7 @@ def worm(chain: Chain) -> bool:
 
 
 @inline
-def source(chain: Chain) -> bool:
+def source(chain: Walker) -> bool:
     """Insert a source if there is none, and otherwise remove it.
 
     A worm that carries the source's shift right round the walk changes what H conserves. Walks
@@ -174,7 +174,7 @@ def source(chain: Chain) -> bool:
 
 
 @inline
-def projection(chain: Chain) -> bool:
+def projection(chain: Walker) -> bool:
     """Switch a closed walk between the weights |w| and |Re w|, and return whether it did.
 
     Walks with Re w = 0 thus stay open to the worm, and cannot cut the chain apart.

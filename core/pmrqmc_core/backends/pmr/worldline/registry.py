@@ -13,7 +13,7 @@ from .measuring.observables import Observables
 from .measuring.response import ClosedResponse
 from .measuring.retarded import RetardedEnergy
 from .measuring.snapshots import Snapshot
-from .measuring.stiffness import Stiffness
+from .measuring.stiffness import Windings
 from .moves.classical.line_shift import ClassicalMove
 from .moves.cluster.cluster_move import ClusterMove
 from .moves.directed.directed_move import DirectedWorm
@@ -40,7 +40,7 @@ ESTIMATORS: tuple[type[Estimator], ...] = (
     Observables,
     ClosedResponse,
     ClosedCorrelations,
-    Stiffness,
+    Windings,
     Snapshot,
     ModeMoments,
 )

@@ -23,11 +23,11 @@ from .model import Model, lock
 from .state.kinks import PERIOD, apply_op
 
 _FEWEST_SITES = 16
-"""The seam soon goes around a smaller model: more models checked, against longer warm-ups."""
+"""The seam soon goes around a smaller model, so a wound start would only slow its warm-up."""
 _MOST_SUPPORTS, _MOST_ELIMINATIONS = 8192, 500_000
-"""Bound the search for covers: larger models checked, against the time before the first sweep."""
+"""Bound the search for covers, which would otherwise delay the first sweep."""
 _TRIES, _PASSES = 4, 8
-"""Covers drawn, and passes over each: fewer plain starts, against that same time."""
+"""Covers drawn, and passes over each, before a chain starts plain after all."""
 
 
 class Covers(NamedTuple):

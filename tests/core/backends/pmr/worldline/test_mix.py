@@ -34,7 +34,7 @@ def test_a_model_compiles_only_the_moves_that_it_uses(monkeypatch, name, folders
     used, address = set(), Routine.address
 
     def noting(routine, *structs):
-        used.add(routine._compiled.__module__.split(".")[2])
+        used.add(routine._compiled.__module__.split(".")[-2])
         return address(routine, *structs)
 
     monkeypatch.setattr(Routine, "address", noting)

@@ -26,7 +26,7 @@ from ..state.kinks import PERIOD, apply_op, copy_state
 _MOST_CUTS = 16
 """More times cost memory for each mode, and are ever more alike."""
 _EFFORT = 8.0
-"""Modes and factors that are read per site and kink: less noise in a sweep, against its time."""
+"""Modes and factors that are read per site and kink. More would cost more than the moves do."""
 
 
 class Polynomials(Struct):

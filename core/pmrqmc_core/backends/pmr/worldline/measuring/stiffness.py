@@ -24,7 +24,7 @@ class Boundary(Struct):
     """For each permutation of H, whether it can step across the boundary."""
 
 
-class Stiffness(Estimator):
+class Windings(Estimator):
     name = "stiffness"
 
     def applies(self, moves: list[Move]) -> bool:

@@ -47,7 +47,7 @@ class Reading(Struct):
     curvature: float = 0.0
     """What the memory adds to the energy, and ∂²gain/∂β²."""
     energy: float = 0.0
-    luck: float = 0.0
+    subtracted: float = 0.0
     """The sum of the control variates that have been subtracted from the energy so far."""
 
 

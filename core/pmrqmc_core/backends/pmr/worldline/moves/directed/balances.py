@@ -20,7 +20,7 @@ from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
 
 from ...state.chain import Chain
-from ...state.control import Control, subtract_luck
+from ...state.control import Control, subtract_controls
 from ...state.kinks import PERIOD, TICK, copy_state
 from ...state.stretch import propose_op, stretch_ratio
 from .pair_weights import PER_STATE, RATE, SCALE, PairWeights
@@ -140,4 +140,4 @@ def find_balances(chain: Chain, own: Balances) -> None:
 @Routine
 def subtract_balances(chain: Chain, own: Balances) -> None:
     find_balances(chain, own)
-    subtract_luck(own.control, chain, own.sums, 0.0)
+    subtract_controls(own.control, chain, own.sums, 0.0)

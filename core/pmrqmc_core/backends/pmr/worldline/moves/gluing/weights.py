@@ -13,9 +13,9 @@ from pmrqmc_core.compiled.jit import Reals, Struct, kernel
 from ...state.glue import Glue
 
 _PRIOR_SWEEPS = 4.0
-"""What the rates of m − 1 count for at m: a smooth way to unseen m, against a slow correction."""
+"""What the rates of m − 1 count for at m. They lead the way to unseen m, and soon fade."""
 _END_SHARE = 0.25
-"""Of all other m together, for each end where the sign is measured: its error, against theirs."""
+"""The weight of each end where a sign is measured, over that of all other m together."""
 
 
 class Matches(Struct):

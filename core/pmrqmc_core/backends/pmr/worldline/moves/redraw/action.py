@@ -1,8 +1,8 @@
 """Integrate D₀ over each piece of a line, for each state of its site.
 
-The rise of a state is a step function of τ. Each step, at a leg of another line, is filed under the
-piece that it falls in, and one running sum then gives all integrals. So a line costs as much as
-its pieces and the legs around it, and not their product.
+A state's *rise*, D₀ less its value in the state 0, is a step function of τ. Each step, at a leg of
+another line, is filed under the piece that it falls in, and one running sum then gives all
+integrals. So a line costs as much as its pieces and the legs around it, and not their product.
 """
 
 import numpy as np
@@ -12,14 +12,15 @@ from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct, inline, kernel
 
 from ...state.chain import Chain
 from ...state.kinks import PERIOD, TICK
-from .couplings import Couplings
+from ...state.sorting import sort_by_time
+from .couplings import SiteTerms
 from .pieces import Pieces
 
 _CELLS = 4
-"""The least cells per piece: more take longer to fill, and shorten each search."""
+"""Cells of the time index per piece. More take longer to fill; fewer lengthen each search."""
 
 
-class Steps(Struct):
+class StepFunction(Struct):
     """Scratch space for one line."""
 
     cell_bits: int = 0
@@ -29,17 +30,18 @@ class Steps(Struct):
     area: Reals
     """For each piece: the sum of its steps, and their integral up to its end."""
     entry: Ints
-    """For each group, its present place in ``Couplings.rises``."""
+    """For each group, its present place in ``SiteTerms.rises``."""
     count: int = 0
     time: Longs
     near: Ints
     at: Ints
-    """The legs of the neighbours in time order, with their positions on the lines."""
+    """The legs of the neighbours, with their positions on the lines."""
+    order: Ints
     bucket: Ints
 
 
-def empty_steps(couplings: Couplings, pieces: int, legs: int) -> Steps:
-    return Steps(
+def empty_steps(couplings: SiteTerms, pieces: int, legs: int) -> StepFunction:
+    return StepFunction(
         cell=np.empty(2 * _CELLS * pieces, np.int32),
         height=np.empty(pieces),
         area=np.empty(pieces),
@@ -47,12 +49,13 @@ def empty_steps(couplings: Couplings, pieces: int, legs: int) -> Steps:
         time=np.empty(legs, np.int64),
         near=np.empty(legs, np.int32),
         at=np.empty(legs, np.int32),
+        order=np.empty(legs, np.int32),
         bucket=np.empty(legs + 2, np.int32),
     )
 
 
 @kernel
-def _index_pieces(pieces: Pieces, steps: Steps) -> None:
+def _index_pieces(pieces: Pieces, steps: StepFunction) -> None:
     bits = 60
     while PERIOD >> bits < _CELLS * pieces.count:
         bits -= 1
@@ -69,7 +72,7 @@ def _index_pieces(pieces: Pieces, steps: Steps) -> None:
 
 
 @inline
-def _file_step(pieces: Pieces, steps: Steps, time: int, height: float) -> None:
+def _file_step(pieces: Pieces, steps: StepFunction, time: int, height: float) -> None:
     piece = steps.cell[time >> steps.cell_bits]
     piece += pieces.begin[piece + 1] <= time
     while pieces.begin[piece + 1] <= time:
@@ -79,7 +82,9 @@ def _file_step(pieces: Pieces, steps: Steps, time: int, height: float) -> None:
 
 
 @kernel
-def _file_pairs(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, state: int) -> float:
+def _file_pairs(
+    chain: Chain, terms: SiteTerms, pieces: Pieces, steps: StepFunction, state: int
+) -> float:
     """File the steps of the pairs, and return their rise at τ = 0."""
     lines, stride, total, legs = chain.lines, pieces.dim - 1, 0.0, 0
     first, end = terms.pair_start[pieces.site], terms.pair_start[pieces.site + 1]
@@ -96,42 +101,21 @@ def _file_pairs(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, st
 
 
 @kernel
-def _sort_legs(chain: Chain, terms: Couplings, steps: Steps, site: int) -> None:
-    """List the neighbours' legs in time order. They are near uniform, so buckets nearly do it."""
+def _sort_legs(chain: Chain, terms: SiteTerms, steps: StepFunction, site: int) -> None:
+    """List the neighbours' legs, and put them in time order."""
     lines, count = chain.lines, 0
     first, end = terms.near_start[site], terms.near_start[site + 1]
     for near in range(first, end):
-        count += lines.last[terms.near_site[near]] - lines.first[terms.near_site[near]] - 1
-    steps.count, scale = count, count * TICK * (1 - 1e-12)
-    for b in range(count + 1):
-        steps.bucket[b] = 0
-    for near in range(first, end):
         for at in range(lines.first[terms.near_site[near]] + 1, lines.last[terms.near_site[near]]):
-            steps.bucket[int(lines.time[at] * scale) + 1] += 1
-    for b in range(count):
-        steps.bucket[b + 1] += steps.bucket[b]
-    for near in range(first, end):
-        for at in range(lines.first[terms.near_site[near]] + 1, lines.last[terms.near_site[near]]):
-            b = int(lines.time[at] * scale)
-            k, steps.bucket[b] = steps.bucket[b], steps.bucket[b] + 1
-            steps.time[k], steps.near[k], steps.at[k] = lines.time[at], near, at
-    _finish_sorting(steps)
+            steps.time[count], steps.near[count], steps.at[count] = lines.time[at], near, at
+            count += 1
+    steps.count = count
+    sort_by_time(steps.time, count, steps.order, steps.bucket)
     chain.run.work += 5 * (end - first) + 15 * count
 
 
 @inline
-def _finish_sorting(steps: Steps) -> None:
-    for k in range(1, steps.count):
-        time, near, at, to = steps.time[k], steps.near[k], steps.at[k], k
-        while to > 0 and steps.time[to - 1] > time:
-            steps.time[to], steps.near[to] = steps.time[to - 1], steps.near[to - 1]
-            steps.at[to] = steps.at[to - 1]
-            to -= 1
-        steps.time[to], steps.near[to], steps.at[to] = time, near, at
-
-
-@inline
-def _move_groups(terms: Couplings, steps: Steps, near: int, change: int) -> float:
+def _move_groups(terms: SiteTerms, steps: StepFunction, near: int, change: int) -> float:
     """Change the state of a neighbour, and return the step in the rise of its groups."""
     height = 0.0
     for link in range(terms.link_start[near], terms.link_start[near + 1]):
@@ -143,7 +127,9 @@ def _move_groups(terms: Couplings, steps: Steps, near: int, change: int) -> floa
 
 
 @kernel
-def _file_groups(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, state: int) -> float:
+def _file_groups(
+    chain: Chain, terms: SiteTerms, pieces: Pieces, steps: StepFunction, state: int
+) -> float:
     """File the steps of the groups, and return their rise at τ = 0."""
     lines, site, total, links = chain.lines, pieces.site, 0.0, 0
     first = terms.group_start[site]
@@ -153,7 +139,8 @@ def _file_groups(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, s
     for near in range(terms.near_start[site], terms.near_start[site + 1]):
         total += _move_groups(terms, steps, near, lines.state[lines.first[terms.near_site[near]]])
         links += terms.link_start[near + 1] - terms.link_start[near]
-    for k in range(steps.count):
+    for place in range(steps.count):
+        k = steps.order[place]
         near, at = steps.near[k], steps.at[k]
         height = _move_groups(terms, steps, near, lines.state[at] - lines.state[at - 1])
         _file_step(pieces, steps, steps.time[k], height)
@@ -174,7 +161,7 @@ def _product_rise(chain: Chain, term: int, site: int, state: int) -> float:
 
 @kernel
 def _file_products(
-    chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps, state: int
+    chain: Chain, terms: SiteTerms, pieces: Pieces, steps: StepFunction, state: int
 ) -> float:
     """File the steps of the products, and return their rise at τ = 0."""
     lines, site, total = chain.lines, pieces.site, 0.0
@@ -182,7 +169,8 @@ def _file_products(
         chain.z[terms.near_site[near]] = lines.state[lines.first[terms.near_site[near]]]
     for k in range(terms.product_start[site], terms.product_start[site + 1]):
         total += _product_rise(chain, terms.product[k], site, state)
-    for k in range(steps.count):
+    for place in range(steps.count):
+        k = steps.order[place]
         near, height = steps.near[k], 0.0
         for side in range(2):
             chain.z[terms.near_site[near]] = lines.state[steps.at[k] - 1 + side]
@@ -193,7 +181,7 @@ def _file_products(
 
 
 @kernel
-def find_actions(chain: Chain, terms: Couplings, pieces: Pieces, steps: Steps) -> None:
+def find_actions(chain: Chain, terms: SiteTerms, pieces: Pieces, steps: StepFunction) -> None:
     site, dim, tick = pieces.site, pieces.dim, chain.run.beta * TICK
     _index_pieces(pieces, steps)
     _sort_legs(chain, terms, steps, site)
