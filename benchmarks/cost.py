@@ -19,7 +19,11 @@ import qutip as qt
 
 import alps
 import pmrqmc_plugin as pmr
+from pmrqmc_core import deadline
 from workloads import WORKLOADS, exchange
+
+# The benchmarks time a set-up by a tiny timeout, so they must wait for it and not be refused.
+deadline._LEAST_GRACE = math.inf
 
 
 class Run(NamedTuple):
@@ -43,7 +47,7 @@ def sample(H: pmr.Operator, beta: float, seconds: float, **settings: object) -> 
     """The time includes set-up and warm-up, but not compilation."""
     settings = {"num_cpus": 1, "seeds": 1, "progress_bar": False} | settings
     with warnings.catch_warnings(action="ignore"):
-        pmr.thermal_solve(H, beta, timeout=min(seconds, 3), **settings)
+        pmr.thermal_solve(H, beta, timeout=0.1, **settings)
         start = time.process_time()
         result = pmr.thermal_solve(H, beta, timeout=seconds, **settings)
     spent = time.process_time() - start

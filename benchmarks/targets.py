@@ -34,7 +34,7 @@ pmr.thermal_expect(H, H, 1, method={!r}, target_tol=0.1)
 print(time.perf_counter() - start)
 """
 LATTICE = """
-import time, warnings, pmrqmc_plugin as pmr, workloads
+import time, warnings, pmrqmc_plugin as pmr, cost, workloads
 warnings.simplefilter("ignore")
 start = time.perf_counter()
 {}

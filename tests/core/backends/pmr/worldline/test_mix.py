@@ -34,13 +34,14 @@ def test_a_model_compiles_only_the_moves_that_it_uses(monkeypatch, name, folders
     used, address = set(), Routine.address
 
     def noting(routine, *structs):
-        used.add(routine._compiled.__module__.split(".")[-2])
+        path = routine._compiled.__module__.partition(".worldline.")[2]
+        used.add(path.removeprefix("moves.").split(".")[0])
         return address(routine, *structs)
 
     monkeypatch.setattr(Routine, "address", noting)
     sampler = sampler_of(name)
     sampler.advance(sampler.start(np.random.SeedSequence(1), 0), Order(1, 1, tune=True))
-    assert used == folders | {"estimators", "sweep"}
+    assert used - {""} == folders | {"measuring", "sweep"}
 
 
 @Routine
