@@ -2,12 +2,13 @@
 
 import cmath
 import codecs
+import itertools
 import os
 import re
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import qutip
 
@@ -140,29 +141,24 @@ def _coefficient(word: str, number: int) -> complex:
 
 def _factors(line: _Line, format: str) -> list[_Factor]:
     fields = _FIELDS[format]
-    values: list[int] = []
-    axes = []
-    for k, word in enumerate(line.words):
-        field = fields[k % len(fields)]
-        if field != "letter":
-            values.append(_whole(word, field, line.number))
-            continue
-        letter = word if word.isalpha() else str(_as_whole(word))
-        if letter in _AXES or (letter == _IDENTITY and format == _HIGH):
-            axes.append(_AXES.get(letter, _IDENTITY))
-        else:
-            digits = "0, 1, 2 or 3" if format == _HIGH else "1, 2 or 3"
-            raise _LineError(line.number, f"the letter {word[:40]!r} is not X, Y, Z, {digits}")
-    if given := len(line.words) % len(fields):
+    values: list[Any] = [
+        _axis(word, format, line.number) if field == "letter" else _whole(word, field, line.number)
+        for word, field in zip(line.words, itertools.cycle(fields))
+    ]
+    if given := len(values) % len(fields):
         raise _LineError(
             line.number,
             f"the last factor has no {fields[given]}; a {format} factor is '{' '.join(fields)}'",
         )
-    step = len(fields) - 1
-    return [
-        _Factor(values[step * k], axis, *values[step * k + 1 : step * (k + 1)])
-        for k, axis in enumerate(axes)
-    ]
+    return [_Factor(*values[k : k + len(fields)]) for k in range(0, len(values), len(fields))]
+
+
+def _axis(word: str, format: str, number: int) -> str:
+    letter = word if word.isalpha() else str(_as_whole(word))
+    if letter in _AXES or (letter == _IDENTITY and format == _HIGH):
+        return _AXES.get(letter, _IDENTITY)
+    digits = "0, 1, 2 or 3" if format == _HIGH else "1, 2 or 3"
+    raise _LineError(number, f"the letter {word[:40]!r} is not X, Y, Z, {digits}")
 
 
 def _whole(word: str, field: str, number: int) -> int:
