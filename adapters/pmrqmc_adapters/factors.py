@@ -102,9 +102,8 @@ def from_array(array: Any, moduli: Any = None) -> Scaled:
     if moduli is not None:
         array = array * (abs(array) > RESIDUE * moduli)
     if sparse.issparse(array):
-        entries = sparse.coo_array(array)
-        entries.eliminate_zeros()
-        return from_entries(entries.row, entries.col, entries.data, array.shape[0])
+        rows, columns, data = sparse.find(array)
+        return from_entries(rows, columns, data, array.shape[0])
     rows, columns = np.nonzero(array)
     return from_entries(rows, columns, array[rows, columns], len(array))
 

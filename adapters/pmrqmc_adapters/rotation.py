@@ -20,20 +20,19 @@ _UNITARITY = 1e-10
 def rotated(terms: Sum, unitaries: Any, inverse: bool) -> Sum:
     """Return U A U†, or U† A U if ``inverse``."""
     dims = terms.dims()
+    given = _by_site(unitaries, dims)
     # Sites that share a Qobj share its array, and so its rotated factors.
     arrays: dict[int, NDArray[np.complex128]] = {}
-    chosen: dict[Site, int] = {}
-    for site, qobj in _by_site(unitaries, dims).items():
+    for site, qobj in given.items():
         name = f"the unitary for {describe(site)}"
         if id(qobj) not in arrays:
             array = _unitary(qobj, name)
             arrays[id(qobj)] = array.conj().T if inverse else array
-        if len(arrays[id(qobj)]) != dims.get(site, len(arrays[id(qobj)])):
+        size = len(arrays[id(qobj)])
+        if size != dims.get(site, size):
             raise ValueError(
-                f"incompatible dims: {name} has dimension {len(arrays[id(qobj)])}, "
-                f"but the site has {dims[site]}"
+                f"incompatible dims: {name} has dimension {size}, but the site has {dims[site]}"
             )
-        chosen[site] = id(qobj)
 
     @cache
     def rotate(which: int, factor: Matrix) -> Scaled:
@@ -41,7 +40,7 @@ def rotated(terms: Sum, unitaries: Any, inverse: bool) -> Sum:
         return from_array(u @ a @ u.conj().T, abs(u) @ abs(a) @ abs(u).T)
 
     def change(site: Site, factor: Factor) -> tuple[complex, Factor | None]:
-        return rotate(chosen[site], factor) if site in chosen else (1, factor)
+        return rotate(id(given[site]), factor) if site in given else (1, factor)
 
     return Sum(merged(map_factors(terms.items(), change)), dims)
 
