@@ -33,6 +33,8 @@ _ONE = np.ones((), np.complex128)
 
 _Table = NDArray[np.complex128]
 _Blocks = tuple[Block, ...]
+_Ratios = dict[tuple[int, int, tuple[int, ...]], complex]
+"""`_ratio` by the identities of its tables and its shifts, as a lattice repeats a few of them."""
 
 
 def vanishes(part: Permutation, dims: Sequence[int]) -> bool:
@@ -89,50 +91,43 @@ def _differences(form: Form) -> Iterator[list[Term]]:
         terms.append(_number(form.constant))
     if terms:
         yield terms + [_minus_adjoint(term, ()) for term in terms]
-    matcher = _Matcher()
+    ratios: _Ratios = {}
     for j, part in enumerate(form.permutations):
         check_deadline("checking that the operators are Hermitian")
         k = form.index.get(form.inverse(part.shifts))
         if k is None:
             yield list(part.terms)
-        elif k >= j and not matcher.is_adjoint(part, partner := form.permutations[k]):
+        elif k >= j and not _is_adjoint(part, partner := form.permutations[k], ratios):
             back = _with_string(partner.terms, part.string ^ partner.string)
             yield [*part.terms, *(_minus_adjoint(term, part.shifts) for term in back)]
 
 
-class _Matcher:
-    """Compares two permutations table by table, as a lattice repeats a few pairs of tables."""
-
-    def __init__(self) -> None:
-        self._ratios: dict[tuple[int, int, tuple[int, ...]], complex] = {}
-
-    def is_adjoint(self, part: Permutation, partner: Permutation) -> bool:
-        """True is certain. False may mean that the two are only written differently."""
-        if part.string != partner.string or len(part.terms) != len(partner.terms):
+def _is_adjoint(part: Permutation, partner: Permutation, ratios: _Ratios) -> bool:
+    """Compare table by table. True is certain; False may mean they are only written differently."""
+    if part.string != partner.string or len(part.terms) != len(partner.terms):
+        return False
+    shifts = dict(part.shifts)
+    for term, other in zip(part.terms, partner.terms, strict=True):
+        if term.ladders != _swapped(other.ladders) or len(term.blocks) != len(other.blocks):
             return False
-        shifts = dict(part.shifts)
-        for term, other in zip(part.terms, partner.terms, strict=True):
-            if term.ladders != _swapped(other.ladders) or len(term.blocks) != len(other.blocks):
+        ratio: complex = 1
+        for block, back in zip(term.blocks, other.blocks, strict=True):
+            if block.sites != back.sites:
                 return False
-            ratio: complex = 1
-            for block, back in zip(term.blocks, other.blocks, strict=True):
-                if block.sites != back.sites:
-                    return False
-                ratio *= self._ratio(block, back, tuple([shifts.get(s, 0) for s in block.sites]))
-            if not abs(ratio - 1) <= _FIT:
-                return False
-        return True
+            own = tuple([shifts.get(site, 0) for site in block.sites])
+            if (key := (id(block.table), id(back.table), own)) not in ratios:
+                ratios[key] = _ratio(block.table, _adjoint_table(back.table, own))
+            ratio *= ratios[key]
+        if not abs(ratio - 1) <= _FIT:
+            return False
+    return True
 
-    def _ratio(self, block: Block, back: Block, shifts: tuple[int, ...]) -> complex:
-        """Return r with block(z) = r · conj(back(z + shifts)), or 0 if there is none."""
-        key = (id(block.table), id(back.table), shifts)
-        if key not in self._ratios:
-            table, mirrored = block.table, _adjoint_table(back.table, shifts)
-            peak = np.abs(mirrored).argmax()
-            ratio = complex(table.flat[peak] / mirrored.flat[peak])
-            close = np.abs(table - ratio * mirrored).max() <= _FIT * abs(table.flat[peak])
-            self._ratios[key] = ratio if close else 0
-        return self._ratios[key]
+
+def _ratio(table: _Table, other: _Table) -> complex:
+    """Return r with table = r · other, or 0 if there is none."""
+    peak = np.abs(other).argmax()
+    ratio = complex(table.flat[peak] / other.flat[peak])
+    return ratio if np.abs(table - ratio * other).max() <= _FIT * abs(table.flat[peak]) else 0
 
 
 def _number(value: complex) -> Term:
