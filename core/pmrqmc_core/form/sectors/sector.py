@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,19 +25,21 @@ _TERM_TOLERANCE, _VALUE_TOLERANCE = 1e-9, 1e-12
 merge neighbouring sectors, and less would lose states to rounding."""
 
 
-@dataclass(frozen=True, eq=False)
 class Sector:
     """The states z with |Σ ``charges[k].diagonal``(z) − ``targets[k]``| ≤ ``tolerances[k]``."""
 
-    charges: tuple[Form, ...]
-    targets: tuple[float, ...]
-    tolerances: tuple[float, ...]
-    sites: list[int]
-    """The sites that the charges depend on."""
-    members: NDArray[np.int64]
-    """States of ``sites`` in the sector, one in each row."""
-    complete: bool
-    """Whether ``members`` holds them all."""
+    def __init__(
+        self, charges: Sequence[Form], targets: Sequence[float], tolerances: Sequence[float]
+    ) -> None:
+        """Raise ValueError if no member is found."""
+        self.charges, self.targets, self.tolerances = charges, targets, tolerances
+        self.sites = sites_of(term for charge in charges for term in charge.diagonal)
+        """The sites that the charges depend on."""
+        levels = [charges[0].dims[site] for site in self.sites]
+        self.complete = 0 < math.prod(levels) <= _MAX_LISTED
+        """Whether ``members`` lists the whole sector."""
+        self.members = self._list_members(levels) if self.complete else self._find_member()
+        """States of ``sites`` in the sector, one in each row."""
 
     def extremes(self) -> list[bool]:
         """For each charge, whether its target is the least or the greatest value that it has."""
@@ -47,11 +48,40 @@ class Sector:
 
     def draw(self, rng: np.random.Generator) -> NDArray[np.int64]:
         """Return a random basis state in the sector."""
-        z = _random_state(self.charges[0].dims, rng)
-        search = self.charges, self.targets, self.tolerances
-        if self.complete or not Annealer(*search).search(z, rng, _WORK // 4):
+        z = self._random_state(rng)
+        if self.complete or not self._search(z, rng, _WORK // 4):
             z[self.sites] = self.members[rng.integers(len(self.members))]
         return z
+
+    def _random_state(self, rng: np.random.Generator) -> NDArray[np.int64]:
+        return rng.integers(np.array([dim or 3 for dim in self.charges[0].dims], np.int64))
+
+    def _search(self, z: NDArray[np.int64], rng: np.random.Generator, work: int) -> bool:
+        return Annealer(self.charges, self.targets, self.tolerances).search(z, rng, work)
+
+    def _list_members(self, levels: list[int]) -> NDArray[np.int64]:
+        states, count = all_states(self.sites, levels), math.prod(levels)
+        inside = np.ones(count, np.bool_)
+        for charge, target, slack in zip(self.charges, self.targets, self.tolerances, strict=True):
+            inside &= np.abs(evaluate(charge.diagonal, states, count)[0].real - target) <= slack
+        if not inside.any():
+            raise ValueError(f"sector is empty: no basis state has the values asked for. {_EMPTY}")
+        return np.argwhere(inside.reshape(levels)).astype(np.int64)
+
+    def _find_member(self) -> NDArray[np.int64]:
+        rng = np.random.default_rng(0)
+        z = self._random_state(rng)
+        if not self._search(z, rng, _WORK):
+            raise ValueError(
+                "sector is empty, as far as a long search can tell: it found no basis state "
+                f"with the values asked for. {_EMPTY}"
+            )
+        if z.max() >= MAX_OCCUPATION:
+            raise ValueError(
+                f"sector puts about {z.max():,} bosons in one mode, past the limit of "
+                f"{MAX_OCCUPATION:,}. Ask for fewer."
+            )
+        return z[None, self.sites]
 
 
 def open_direction(sector: Sector) -> dict[int, float]:
@@ -82,7 +112,6 @@ def open_direction(sector: Sector) -> dict[int, float]:
 
 def make_sector(h: Form, constraints: Sequence[tuple[Form, float]]) -> Sector:
     """Raise ValueError unless each operator is a charge of H, and some state has all the values."""
-    charges = tuple(charge for charge, _ in constraints)
     targets, tolerances = [], []
     for k, (charge, value) in enumerate(constraints):
         _check_charge(h, charge, f"sector[{k}]")
@@ -98,10 +127,7 @@ def make_sector(h: Form, constraints: Sequence[tuple[Form, float]]) -> Sector:
                 f"sector[{k}] is empty: its operator lies between {low + constant:g} and "
                 f"{high + constant:g}, so no state has the value {value:g}. Choose one in range."
             )
-    sites = sites_of(term for charge in charges for term in charge.diagonal)
-    complete = 0 < math.prod(h.dims[site] for site in sites) <= _MAX_LISTED
-    members = (_list_members if complete else _find_member)(charges, targets, tolerances, sites)
-    return Sector(charges, tuple(targets), tuple(tolerances), sites, members, complete)
+    return Sector([charge for charge, _ in constraints], targets, tolerances)
 
 
 def _check_charge(h: Form, charge: Form, name: str) -> None:
@@ -139,38 +165,3 @@ def _range(charge: Form) -> tuple[float, float, float]:
             least, most = -math.inf if least < 0 else 0, math.inf if most > 0 else 0
         low, high = low + least, high + most
     return low, high, largest
-
-
-def _random_state(dims: Sequence[int], rng: np.random.Generator) -> NDArray[np.int64]:
-    return rng.integers(np.array([dim or 3 for dim in dims], np.int64))
-
-
-def _list_members(
-    charges: Sequence[Form], targets: Sequence[float], tolerances: Sequence[float], sites: list[int]
-) -> NDArray[np.int64]:
-    levels = [charges[0].dims[site] for site in sites]
-    states, count = all_states(sites, levels), math.prod(levels)
-    inside = np.ones(count, np.bool_)
-    for charge, target, tolerance in zip(charges, targets, tolerances, strict=True):
-        inside &= np.abs(evaluate(charge.diagonal, states, count)[0].real - target) <= tolerance
-    if not inside.any():
-        raise ValueError(f"sector is empty: no basis state has the values asked for. {_EMPTY}")
-    return np.array([states[site][inside] for site in sites], np.int64).reshape(-1, inside.sum()).T
-
-
-def _find_member(
-    charges: Sequence[Form], targets: Sequence[float], tolerances: Sequence[float], sites: list[int]
-) -> NDArray[np.int64]:
-    rng = np.random.default_rng(0)
-    z = _random_state(charges[0].dims, rng)
-    if not Annealer(charges, targets, tolerances).search(z, rng, _WORK):
-        raise ValueError(
-            "sector is empty, as far as a long search can tell: it found no basis state "
-            f"with the values asked for. {_EMPTY}"
-        )
-    if z.max() >= MAX_OCCUPATION:
-        raise ValueError(
-            f"sector puts about {z.max():,} bosons in one mode, past the limit of "
-            f"{MAX_OCCUPATION:,}. Ask for fewer."
-        )
-    return z[None, sites]
