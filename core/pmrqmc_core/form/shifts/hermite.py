@@ -23,7 +23,7 @@ class Lattice:
     def __init__(self, moduli: Mapping[int, int], work: float = math.inf) -> None:
         self.rows: dict[int, Vector] = {}
         self._moduli = moduli
-        self._work = work
+        self.work = work
 
     def __contains__(self, vector: Vector) -> bool:
         return not self._tops_no_row(vector) and max(self.reduce(vector), default=-1) < 0
@@ -97,8 +97,8 @@ class Lattice:
         return {key: x * first.get(key, 0) + y * second.get(key, 0) for key in first | second}
 
     def _spend(self, work: int) -> None:
-        self._work -= work
-        if self._work < 0:
+        self.work -= work
+        if self.work < 0:
             raise TooDenseError
 
 

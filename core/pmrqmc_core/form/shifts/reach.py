@@ -5,6 +5,7 @@ raising from lowering, and so sees a conserved particle number. The changes that
 integer lattice, and an operator whose own changes all lie outside it averages to 0.
 """
 
+import contextlib
 import math
 from collections.abc import Hashable, Iterator
 from functools import cached_property
@@ -39,8 +40,6 @@ class Reach:
         """Return False only if no walk of H undoes the product of ``parts``."""
         if len(parts) == 1 and self._is_undone_at_once(parts[0]):
             return True
-        if self._lattice is None:
-            return True
         total: set[_Change] | None = {()}
         for part in parts:
             total = self._sums(total, self._known_cosets(part))
@@ -48,12 +47,12 @@ class Reach:
 
     def kind_of(self, part: Permutation) -> Hashable:
         """Return a key that is equal for parts which `allows` treats alike in any product."""
-        cosets = None if self._lattice is None else self._known_cosets(part)
+        cosets = self._known_cosets(part)
         return None if cosets is None else frozenset(cosets)
 
     def _known_cosets(self, part: Permutation) -> set[_Change] | None:
         if id(part) not in self._known:
-            self._known[id(part)] = (part, self._cosets(part))
+            self._known[id(part)] = (part, None if self._lattice is None else self._cosets(part))
         return self._known[id(part)][1]
 
     def _is_undone_at_once(self, part: Permutation) -> bool:
@@ -74,16 +73,13 @@ class Reach:
         # Should the true changes fill in, shifts modulo the dimensions may still be cheap.
         coarse = {s: math.gcd(dim, moduli.get(s, 0)) for s, dim in enumerate(self._h.dims)}
         for own in (moduli, coarse):
-            try:
-                trial = Lattice(own, _WORK + _WORK_PER_VECTOR * len(vectors))
+            lattice = Lattice(own, _WORK + _WORK_PER_VECTOR * len(vectors))
+            with contextlib.suppress(TooDenseError):
                 for vector in vectors:
-                    trial.add(dict(vector))
-                trial.normalise()
-            except TooDenseError:
-                continue
-            lattice = Lattice(own)
-            lattice.rows = trial.rows
-            return lattice
+                    lattice.add(dict(vector))
+                lattice.normalise()
+                lattice.work = math.inf
+                return lattice
         return None
 
     def _generators(self) -> Iterator[_Change]:
