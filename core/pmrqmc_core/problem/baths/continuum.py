@@ -43,16 +43,11 @@ def discretised(density: Density, betas: Reals) -> Spectrum:
     fast = ~slow & ((above < _FAR_SHARE * shares[~slow].sum()) | (omega * hot > _INSTANT))
     rest = np.flatnonzero(~slow & ~fast)
     rules = [
-        *_as_one(omega[slow], shares[slow]),
         *(gauss_rule(omega[rest[own]], shares[rest[own]], _NODES) for own in octaves(omega[rest])),
         gauss_rule(omega[fast], shares[fast], 2),
     ]
+    if slow.any():  # K is a series in ω² for slow modes, so keep the mean of that.
+        square = np.average(omega[slow] ** 2, weights=shares[slow])
+        rules.insert(0, (np.sqrt([square]), shares[slow].sum(keepdims=True)))
     frequencies, energies = map(np.concatenate, zip(*rules, strict=True))
     return Spectrum(frequencies, energies * frequencies)
-
-
-def _as_one(omega: Reals, shares: Reals) -> list[tuple[Reals, Reals]]:
-    """K is a series in ω² for slow modes, so keep the mean of that."""
-    if not len(omega):
-        return []
-    return [(np.sqrt([np.average(omega**2, weights=shares)]), shares.sum(keepdims=True))]

@@ -56,7 +56,7 @@ def reorganisation(density: Density, lowest: float, highest: float) -> tuple[Rea
     return frequencies[kept], shares[kept]
 
 
-def _refined(density: Density, start: float, octaves: int) -> tuple[Reals, Reals, Reals, Reals]:
+def _refined(density: Density, start: float, octaves: int) -> list[Reals]:
     """Return the panels' left edges and widths in log₂ ω, their nodes' shares, and their errors."""
     left = start + np.arange(octaves * _PANELS) / _PANELS
     panels = _integrated(density, left, np.full(len(left), 1 / _PANELS))
@@ -67,14 +67,11 @@ def _refined(density: Density, start: float, octaves: int) -> tuple[Reals, Reals
             break
         half = width[rough] / 2
         finer = _integrated(density, np.r_[left[rough], left[rough] + half], np.r_[half, half])
-        left, width, shares, errors = (
-            np.concatenate([old[~rough], new]) for old, new in zip(panels, finer, strict=True)
-        )
-        panels = left, width, shares, errors
+        panels = [np.r_[old[~rough], new] for old, new in zip(panels, finer, strict=True)]
     return panels
 
 
-def _integrated(density: Density, left: Reals, width: Reals) -> tuple[Reals, Reals, Reals, Reals]:
+def _integrated(density: Density, left: Reals, width: Reals) -> list[Reals]:
     """Apply the rule to both halves of each panel. Its error is the change from the whole one."""
     frequencies = 2 ** (left[:, None] + width[:, None] * np.r_[_NODES, _HALVED_NODES])
     with np.errstate(all="ignore"):
@@ -83,7 +80,7 @@ def _integrated(density: Density, left: Reals, width: Reals) -> tuple[Reals, Rea
         raise ValueError(f"is not finite at ω = {frequencies[~np.isfinite(values)].min():.3g}.")
     whole, halves = np.hsplit(values * width[:, None] * (math.log(2) / math.pi), [len(_NODES)])
     shares = halves * _HALVED_WEIGHTS
-    return left, width, shares, np.abs(shares.sum(axis=1) - whole @ _WEIGHTS)
+    return [left, width, shares, np.abs(shares.sum(axis=1) - whole @ _WEIGHTS)]
 
 
 def _beyond(sums: Reals, total: float, limit: str) -> float:
