@@ -7,7 +7,7 @@ from typing import Any
 
 from pmrqmc_adapters import as_operator, form_to_qobj, to_terms
 from pmrqmc_core.backends.pmr.analysis.sign.verdict import decide_sign
-from pmrqmc_core.backends.pmr.analysis.sign.witness import Walk
+from pmrqmc_core.backends.pmr.analysis.sign.witness import ClosedWalk
 from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.rewriting.choice import best_rewriting
 from pmrqmc_core.backends.pmr.rewriting.names import describe, new_names
@@ -199,7 +199,7 @@ def _check_hermitian(form: Form) -> None:
         raise ValueError("H is not Hermitian. Add the missing conjugate terms, as in H + H.dag().")
 
 
-def _witness(walk: Walk, form: Form, sites: tuple[str, ...]) -> Witness:
+def _witness(walk: ClosedWalk, form: Form, sites: tuple[str, ...]) -> Witness:
     states, z = [walk.start], list(walk.start)
     for j in walk.steps:
         for site, shift in form.permutations[j].shifts:

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 from pmrqmc_core.backends.pmr.analysis.sign.congruences import FrustratedError
 from pmrqmc_core.backends.pmr.analysis.sign.gauge import find_gauge
-from pmrqmc_core.backends.pmr.analysis.sign.witness import MIN_PHASE, Searcher, Walk
+from pmrqmc_core.backends.pmr.analysis.sign.witness import MIN_PHASE, ClosedWalk, Searcher
 from pmrqmc_core.form.form import Form
 from pmrqmc_core.form.states import all_states, connected_sites, evaluate, shifted_states
 from pmrqmc_core.form.terms import string_sites
@@ -28,7 +28,7 @@ _ROUNDING = 1e-10
 
 class SignVerdict(NamedTuple):
     sign_free: bool | None
-    witness: Walk | None
+    witness: ClosedWalk | None
     reason: str
 
 
@@ -103,7 +103,7 @@ class _Graph:
         self._defects = np.abs(gauge[self._tails] * self._phases - gauge[self._heads])
         self.worst = float(self._defects.max(initial=0))
 
-    def witness(self, searcher: Searcher) -> Walk | None:
+    def witness(self, searcher: Searcher) -> ClosedWalk | None:
         """Return a short walk through an edge that disagrees with the forest, if one does."""
         bad = np.flatnonzero(self._defects > 2 * MIN_PHASE)
         if not bad.size:

@@ -30,7 +30,7 @@ _ATTEMPTS = 12
 _State = dict[int, int]
 
 
-class Walk(NamedTuple):
+class ClosedWalk(NamedTuple):
     """A closed walk from ``start``, in which permutation ``steps[k]`` has ``amplitudes[k]``."""
 
     start: tuple[int, ...]
@@ -55,14 +55,14 @@ class Searcher:
         self._string_sites = functools.cache(string_sites)
         self._touching = containing((part.sites for part in self._parts), len(h.dims))
 
-    def search(self, suspect: int) -> Walk | None:
+    def search(self, suspect: int) -> ClosedWalk | None:
         """Try the surroundings of one permutation first, and then the whole model."""
         for candidate in self._candidates(suspect):
             if candidate or self._work > _WORK:
                 return candidate
         return None
 
-    def _candidates(self, suspect: int) -> Iterator[Walk | None]:
+    def _candidates(self, suspect: int) -> Iterator[ClosedWalk | None]:
         for _ in range(_ATTEMPTS):
             yield self._explore_near(suspect)
         suspects = {suspect, self._inverse[suspect]}
@@ -75,19 +75,20 @@ class Searcher:
         for _ in range(2 * _ATTEMPTS * len(self._parts)):
             yield self._explore_near(self._rng.randrange(len(self._parts)))
 
-    def checked(self, start: _State, steps: Sequence[int]) -> Walk | None:
+    def checked(self, start: _State, steps: Sequence[int]) -> ClosedWalk | None:
         """Return the walk if it is closed, has nonzero weight, and has a phase."""
-        first = {site: start.get(site, 0) for site in range(len(self._h.dims))}
-        z, amplitudes = dict(first), []
+        z, amplitudes = defaultdict(int, start), []
         for j in steps:
             amplitudes.append(self._amplitude(j, z))
             if not amplitudes[-1]:
                 return None
             self._shift(j, z)
-        walk = Walk(tuple(first.values()), tuple(steps), tuple(amplitudes))
-        return walk if z == first and abs(walk.phase) > MIN_PHASE else None
+        walk = ClosedWalk((), tuple(steps), tuple(amplitudes))
+        if abs(walk.phase) <= MIN_PHASE or any(z[site] != start.get(site, 0) for site in z):
+            return None
+        return walk._replace(start=tuple(start.get(site, 0) for site in range(len(self._h.dims))))
 
-    def explore(self, start: _State, patch: Iterable[int], work: int) -> Walk | None:
+    def explore(self, start: _State, patch: Iterable[int], work: int) -> ClosedWalk | None:
         """Search for two paths to one state with different phases, by permutations in ``patch``."""
         patch = sorted({k for j in patch for k in (j, self._inverse[j]) if k >= 0})
         sites, limit = list(start), self._work + work
@@ -109,7 +110,7 @@ class Searcher:
                 break
         return None
 
-    def loop(self, start: _State, there: Sequence[int], back: Sequence[int]) -> Walk | None:
+    def loop(self, start: _State, there: Sequence[int], back: Sequence[int]) -> ClosedWalk | None:
         """Join two paths with the same ends into a closed walk, without their common beginning."""
         z, common = dict(start), 0
         while common < min(len(there), len(back)) and there[common] == back[common]:
@@ -117,7 +118,7 @@ class Searcher:
             common += 1
         return self.checked(z, [*there[common:], *(self._inverse[j] for j in back[common:][::-1])])
 
-    def _explore_near(self, j: int) -> Walk | None:
+    def _explore_near(self, j: int) -> ClosedWalk | None:
         """Explore a random connected patch of permutations, from a state where several can act."""
         patch, near = [j], set(self._parts[j].sites)
         for _ in range(self._rng.randrange(2, _PATCH_SIZE)):
@@ -135,7 +136,7 @@ class Searcher:
         z |= {site: self._random_level(site) for site in sorted(near) if site not in z}
         return self.explore(z, patch, _PATCH_WORK)
 
-    def _close(self, cycle: Sequence[int], chained: bool) -> Walk | None:
+    def _close(self, cycle: Sequence[int], chained: bool) -> ClosedWalk | None:
         """Apply a cycle in some order, choosing each site's first level when it is first needed.
 
         If ``chained``, each step stays beside the last, as when one particle goes round a ring.
@@ -144,7 +145,6 @@ class Searcher:
         start: _State = {}
         z: _State = {}
         steps: list[int] = []
-        phase = 1 + 0j
         while left:
             last = self._parts[steps[-1]].sites if steps and chained else []
             beside = [k for site in last for k in self._touching[site] if k in left]
@@ -161,12 +161,7 @@ class Searcher:
             left[j] -= 1
             if not left[j]:
                 del left[j]
-        z = dict(start)
-        for j in steps:
-            value = self._amplitude(j, z)
-            phase *= -value / abs(value)
-            self._shift(j, z)
-        return self.checked(start, steps) if abs(phase - 1) > MIN_PHASE else None
+        return self.checked(start, steps)
 
     def _enable(self, j: int, z: _State) -> _State | None:
         """Return levels, for the sites that have none yet, at which a permutation can act."""
