@@ -17,7 +17,6 @@ from pmrqmc_core.form.form import Form, Ladder, Term
 from pmrqmc_core.form.sectors.sector import Sector
 from pmrqmc_core.form.shifts.hermite import centred
 from pmrqmc_core.form.states import table_key
-from pmrqmc_core.form.terms import BOSON
 from pmrqmc_core.limits import (
     MAX_KINKS,
     MAX_KINKS_PER_SITE,
@@ -42,9 +41,7 @@ def check_feasible(
 ) -> tuple[float, float]:
     """Return the length of a walk, and beta times the largest Δ, or raise ValueError at a limit."""
     held = dict(zip(sector.sites, sector.members[0].tolist(), strict=True)) if sector else {}
-    model = _Model(h, held)
-    model.fill_bosons(beta)
-    per_site, total, spread = model.kinks(beta)
+    per_site, total, spread = _Model(h, held, beta).kinks(beta)
     mend = "Lower beta, or check that it is in the inverse units of H"
     if total > MAX_KINKS:
         raise ValueError(
@@ -72,25 +69,22 @@ def check_feasible(
 
 def fullest_mode(h: Form, beta: float) -> float:
     """Return the largest ⟨n⟩ of an uncut mode, were it classical and alone."""
-    model = _Model(h, {})
-    model.fill_bosons(beta)
-    return max(model.occupations.values(), default=0.0)
+    return max(_Model(h, {}, beta).occupations.values(), default=0.0)
 
 
 class _Model:
     """Typical sizes of the terms of H."""
 
-    def __init__(self, h: Form, held: Mapping[int, int]) -> None:
+    def __init__(self, h: Form, held: Mapping[int, int], beta: float) -> None:
         self._h, self._held = h, held
         self.occupations = {s: float(held.get(s, 0)) for s, dim in enumerate(h.dims) if not dim}
         self._moments: dict[object, tuple[float, float, list[float]]] = {}
+        if self.occupations:
+            self._fill_bosons(beta)
 
-    def fill_bosons(self, beta: float) -> None:
+    def _fill_bosons(self, beta: float) -> None:
         """Estimate each free mode's occupation, from the terms on that mode alone."""
-        h = self._h
-        if BOSON not in h.dims:
-            return
-        powers = defaultdict(list)
+        h, powers = self._h, defaultdict(list)
         for term in h.diagonal:
             if term.ladders and len(free := self._free(term)) == 1:
                 size = term._replace(ladders=()).bound() if term.blocks[0].sites else None

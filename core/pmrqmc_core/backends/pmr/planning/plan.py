@@ -10,12 +10,13 @@ import numpy as np
 from pmrqmc_core.backends.pmr.analysis.bosons.confinement import check_confined
 from pmrqmc_core.backends.pmr.analysis.sign.gauge import Gauge, stoquastic_gauge
 from pmrqmc_core.backends.pmr.modes.memory import Moments
-from pmrqmc_core.backends.pmr.planning.correlations import Pairing
-from pmrqmc_core.backends.pmr.planning.operands import plan_joint
+from pmrqmc_core.backends.pmr.planning.correlations import Pairing, diagonal_part, pair_parts
 from pmrqmc_core.backends.pmr.planning.probes import Probe, find_probes
 from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.planning.reality import is_real, symmetric_part
 from pmrqmc_core.backends.pmr.planning.symmetry import mirror_map
+from pmrqmc_core.backends.pmr.planning.twisting import wrapping_permutations
+from pmrqmc_core.backends.pmr.planning.waves import in_phase
 from pmrqmc_core.compiled.jit import Complexes, Ints, Reals
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.form.compare import combination
@@ -24,7 +25,7 @@ from pmrqmc_core.form.residue import without_residue
 from pmrqmc_core.form.sectors.sector import Sector, make_sector
 from pmrqmc_core.form.shifts.levels import Levels
 from pmrqmc_core.form.shifts.reach import Reach
-from pmrqmc_core.problem.measurements import Averages, Response
+from pmrqmc_core.problem.measurements import Averages, Correlations, Response, Twist
 from pmrqmc_core.problem.problem import EnergySquared
 from pmrqmc_core.statistics.jackknife import Flags
 
@@ -65,7 +66,7 @@ class Plan:
     """The off-diagonal parts of a response's b."""
     pairing: Pairing | None = None
     wrapping: tuple[int, ...] = ()
-    """These two serve a joint quantity, as in `JointPlan`."""
+    """The permutations of H whose kinks can add to a winding."""
     energy_origin: float = 0.0
     """What the kernels take off each energy. ``layout.energy_offset`` includes it."""
 
@@ -154,7 +155,9 @@ def make_plan(problem: FormProblem, prune: bool = True) -> Plan:
         plan.diagonals.append(planner.average(k, observable))
     if isinstance(problem.measurement, Response):
         return planner.with_response()
-    return planner.with_joint() if problem.operands else plan
+    if isinstance(problem.measurement, Correlations):
+        return planner.with_correlations(problem.measurement)
+    return planner.with_diagonal_operands() if problem.operands else plan
 
 
 class _Planner:
@@ -214,30 +217,56 @@ class _Planner:
         plan.layout.exact[2:] = not tails and not all(plan.diagonals)
         return replace(plan, tails=tails, heads=heads)
 
-    def with_joint(self) -> Plan:
-        plan, problem = self._plan, self._plan.problem
-        operands = [self._gauged(x) if x.permutations else x for x in problem.operands]
-        found = plan_joint(
-            problem.measurement, operands, plan.hamiltonian, self._reach, self._fixed
-        )
-        tails, heads = found.pairing[:2] if found.pairing else ([], [])
-        return replace(
-            plan,
-            layout=plan.layout._replace(
-                offsets=found.offsets, exact=found.exact, diagonal=found.diagonal
-            ),
-            diagonals=found.diagonals,
-            tails=tails,
-            heads=heads,
-            pairing=found.pairing,
-            wrapping=found.wrapping,
-        )
+    def with_correlations(self, joint: Correlations) -> Plan:
+        plan, layout, times = self._plan, self._plan.layout, len(joint.taus)
+        operands = [self._gauged(x) if x.permutations else x for x in plan.problem.operands]
+        pairing = pair_parts(joint, operands, self._reach)
+        plan.diagonals.extend(map(diagonal_part, operands))
+        layout.exact[:] = np.tile(~pairing.opened & ~pairing.closed, times)
+        layout.diagonal[:] = np.tile(~pairing.opened, times)
+        if joint.waves and not any(x.permutations for x in operands):
+            own = operands[joint.rows :]
+            if (total := self._fixed(tuple(term for x in own for term in x.diagonal))) is not None:
+                uniform = np.tile(in_phase(joint.waves), times)
+                layout.offsets[uniform] = abs(total + sum(x.constant for x in own)) ** 2 / len(own)
+                layout.exact[uniform] = True
+        return replace(plan, tails=pairing.tails, heads=pairing.heads, pairing=pairing)
+
+    def with_diagonal_operands(self) -> Plan:
+        """Raise ValueError if an operand is not diagonal. So no such basis is chosen."""
+        plan, joint = self._plan, self._plan.problem.measurement
+        operands = plan.problem.operands
+        if any(x.permutations for x in operands):
+            name = "position" if isinstance(joint, Twist) else "each of ops"
+            raise ValueError(
+                f"{name} must stay diagonal in the basis that makes the couplings of baths "
+                "diagonal, so it must commute with each Q."
+            )
+        plan.diagonals.extend(map(diagonal_part, operands))
+        if not isinstance(joint, Twist):
+            plan.layout.diagonal[:] = True
+            return plan
+        wrapping = tuple(wrapping_permutations(plan.hamiltonian, operands[0], joint.period))
+        plan.layout.exact[:] = not wrapping
+        return replace(plan, wrapping=wrapping)
 
     def _gauged(self, form: Form) -> Form:
         return self._gauge.apply(form) if self._gauge else form
 
     def _fixed(self, terms: tuple[Term, ...]) -> complex | None:
-        return _fixed_by_sector(terms, self._plan.sector, self._plan.hamiltonian)
+        """Return the value of a diagonal operator that is a combination of the sector's charges."""
+        sector, dims = self._plan.sector, self._plan.hamiltonian.dims
+        if not sector or not terms:
+            return None
+        covered = set(sites_of(terms))
+        if not any(covered.intersection(sites_of(q.diagonal)) for q in sector.charges):
+            return None
+        basis = [Permutation((), charge.diagonal) for charge in sector.charges]
+        found = combination(Permutation((), terms), basis, dims, constant=True)
+        if found is None:
+            return None
+        unit = 2.0 ** math.frexp(max(term._replace(ladders=()).bound() for term in terms))[1]
+        return complex(np.round(found @ [*sector.targets, 1] / unit, 12) * unit)
 
 
 def _without_residue(problem: FormProblem) -> FormProblem:
@@ -249,21 +278,6 @@ def _without_residue(problem: FormProblem) -> FormProblem:
     )
     sector = tuple((without_residue(charge), value) for charge, value in problem.sector)
     return replace(problem, hamiltonian=h, observables=observables, sector=sector)
-
-
-def _fixed_by_sector(terms: tuple[Term, ...], sector: Sector | None, form: Form) -> complex | None:
-    """Return the value of a diagonal operator that is a combination of the sector's charges."""
-    if not sector or not terms:
-        return None
-    covered = set(sites_of(terms))
-    if not any(covered.intersection(sites_of(q.diagonal)) for q in sector.charges):
-        return None
-    basis = [Permutation((), charge.diagonal) for charge in sector.charges]
-    found = combination(Permutation((), terms), basis, form.dims, constant=True)
-    if found is None:
-        return None
-    unit = 2.0 ** math.frexp(max(term._replace(ladders=()).bound() for term in terms))[1]
-    return complex(np.round(found @ [*sector.targets, 1] / unit, 12) * unit)
 
 
 def _response_parts(a: Form, b: Form, reach: Reach) -> tuple[list[Permutation], list[Permutation]]:

@@ -12,6 +12,8 @@ from pmrqmc_core.problem.measurements import Waves
 
 _ROUNDING = 1e-10
 """How far a phase may be off the grid, in turns. More biases results; less forgoes the FFT."""
+_IN_PHASE = 1e-12
+"""Turns within which all positions have one phase. More would take small wavevectors for 0."""
 _INDEPENDENT = 1e-6
 """The least relative offset that makes a new axis. Less counts rounding; more flattens layers."""
 _FINEST = 64
@@ -73,6 +75,13 @@ def check_phases(waves: Waves, cause: str) -> None:
 def phases(waves: Waves) -> Complexes:
     """Return e^(−ik·r), with a row for each position."""
     return np.asarray(np.exp(-1j * (waves.positions - waves.positions[0]) @ waves.wavevectors.T))
+
+
+def in_phase(waves: Waves) -> list[bool]:
+    """Return which wavevectors give all positions the same phase."""
+    offsets = waves.positions - waves.positions[0]
+    turns = (offsets @ k / (2 * np.pi) for k in waves.wavevectors)
+    return [np.abs(x - np.rint(x)).max() <= _IN_PHASE for x in turns]
 
 
 def prime_factors(n: int) -> list[int]:
