@@ -23,11 +23,12 @@ _AT_ONCE = 4096
 
 
 class Bundles(NamedTuple):
-    """Those of channel a are ``start[a] : start[a + 1]``, and each holds consecutive links."""
+    """Channel a has ``bundle_start[a] : bundle_start[a + 1]``, each of consecutive links."""
 
-    start: Ints
+    bundle_start: Ints
     link_start: Ints
-    frequency: Reals
+    envelope: Reals
+    """The ω of the bounding exponential."""
     bound: Reals
 
 

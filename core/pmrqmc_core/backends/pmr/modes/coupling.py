@@ -68,10 +68,10 @@ class Coupled(NamedTuple):
 
 
 def couple(
-    modes: list[int], normal: Normal, drives: list[Drive], known: ChannelSet
+    modes: list[int], normal: Normal, drives: dict[int, Drive], known: ChannelSet
 ) -> Coupled | None:
     """Return None if some mode meets two channels out of phase, so that its gain is complex."""
-    expanded = [known.expand(drive) for drive in drives]
+    expanded = [known.expand(drives[mode]) for mode in modes]
     channels = sorted({channel for _, weights in expanded for channel in weights})
     column = {channel: k for k, channel in enumerate(channels, 1)}
     given = np.zeros((len(modes), 1 + len(channels)), np.complex128)

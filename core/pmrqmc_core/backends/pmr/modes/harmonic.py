@@ -18,6 +18,8 @@ _MOST_STRING = 12
 """Sites of a string that are looked at, as a few signs may be one-site functions in disguise."""
 Letter = tuple[int, bool]
 """A mode, and whether it is raised."""
+Pairs = defaultdict[int, defaultdict[tuple[bool, Letter], complex]]
+"""At ``[m][raised, y]``, the coefficient of x y, with the letter x = (m, raised)."""
 
 
 @dataclass
@@ -61,10 +63,10 @@ def letters_of(term: Term) -> list[Letter]:
 
 
 class Quadratic:
-    """H's terms on harmonic modes: Σ pairs[x, y] · x y + Σ (drives[m] · b†_m + h.c.)."""
+    """H's terms on harmonic modes: Σ pairs · x y + Σ (drives[m] · b†_m + h.c.)."""
 
     def __init__(self, h: Form) -> None:
-        self.pairs: defaultdict[tuple[Letter, Letter], complex] = defaultdict(complex)
+        self.pairs: Pairs = defaultdict(lambda: defaultdict(complex))
         self.drives: defaultdict[int, Drive] = defaultdict(Drive)
         self._dims, self._spoilt = h.dims, set[int]()
         for shifts, term, string in all_terms(h):
@@ -75,18 +77,17 @@ class Quadratic:
         letters = letters_of(term)
         if len(letters) > 2 or any(self._dims[site] for site, _ in shifts):
             return False
+        mode, raised = letters[0]
         if len(letters) == 1:
-            mode, raised = letters[0]
             return not raised or self.drives[mode].add(term, string, self._dims)
         if string or any(block.sites for block in term.blocks):
             return False
-        self.pairs[letters[0], letters[1]] += term.blocks[0].table.item()
+        self.pairs[mode][raised, letters[1]] += term.blocks[0].table.item()
         return True
 
     def blocks(self, needed: Iterable[int]) -> list[list[int]]:
         """Return the sets of modes that are coupled to each other, and to none that must stay."""
         staying = self._spoilt.union(needed)
-        modes = [[site] for site, dim in enumerate(self._dims) if dim == BOSON]
-        bonds = [[x[0], y[0]] for x, y in self.pairs]
-        groups = connected_sites([*modes, *bonds], len(self._dims))
-        return [own for own in groups if self._dims[own[0]] == BOSON and staying.isdisjoint(own)]
+        modes = [site for site, dim in enumerate(self._dims) if dim == BOSON]
+        bonds = [[mode, *(other for _, (other, _) in self.pairs[mode])] for mode in modes]
+        return [own for own in connected_sites(bonds, len(self._dims)) if staying.isdisjoint(own)]

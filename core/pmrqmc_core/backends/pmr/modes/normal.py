@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pmrqmc_core.backends.pmr.modes.harmonic import Letter
+from pmrqmc_core.backends.pmr.modes.harmonic import Pairs
 from pmrqmc_core.compiled.jit import Complexes, Reals
 
-MOST_MODES = 3000
+_MOST_MODES = 3000
 """The most coupled modes that are diagonalised together, in a time that grows as their cube."""
 _SOFTEST = 1e-7
 """The least ω over the greatest. A softer mode counts as unstable, since rounding sets its sign."""
@@ -23,25 +23,27 @@ class Normal(NamedTuple):
     constant: float
 
 
-def normal_modes(modes: list[int], pairs: dict[tuple[Letter, Letter], complex]) -> Normal | None:
-    """Return None unless the block is stable. ``pairs`` are its own terms."""
+def normal_modes(modes: list[int], pairs: Pairs) -> Normal | None:
+    """Return None unless the block is stable, and small enough to diagonalise."""
+    if len(modes) > _MOST_MODES:
+        return None
     index = {mode: k for k, mode in enumerate(modes)}
     hopping, squeezing = np.zeros((2, len(modes), len(modes)), np.complex128)
-    for ((a, a_raised), (b, b_raised)), value in pairs.items():
-        i, j = index[a], index[b]
-        if a_raised != b_raised:
-            hopping[(i, j) if a_raised else (j, i)] += value
-        elif a_raised:
-            squeezing[i, j] += value
-            squeezing[j, i] += value
-    found = _squeezed(hopping, squeezing) if squeezing.any() else _unsqueezed(hopping)
+    for a in modes:
+        for (a_raised, (b, b_raised)), value in pairs[a].items():
+            i, j = index[a], index[b]
+            if a_raised != b_raised:
+                hopping[(i, j) if a_raised else (j, i)] += value
+            elif a_raised:
+                squeezing[i, j] += value
+                squeezing[j, i] += value
+    if squeezing.any():
+        found = _squeezed(hopping, squeezing)
+    else:
+        frequencies, u = np.linalg.eigh(_real_if_it_is(hopping))
+        found = Normal(frequencies, u + 0j, np.zeros_like(hopping), 0.0)
     stable = found and found.frequencies.min() > _SOFTEST * np.abs(found.frequencies).max()
     return found if stable else None
-
-
-def _unsqueezed(hopping: Complexes) -> Normal:
-    frequencies, u = np.linalg.eigh(_real_if_it_is(hopping))
-    return Normal(frequencies, u + 0j, np.zeros_like(hopping), 0.0)
 
 
 def _squeezed(hopping: Complexes, squeezing: Complexes) -> Normal | None:

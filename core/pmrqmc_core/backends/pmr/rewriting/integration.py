@@ -1,8 +1,6 @@
 """Integrate the harmonic modes out of a problem, and the environments with them."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +9,6 @@ import numpy as np
 from pmrqmc_core.backends.pmr.modes.coupling import ChannelSet, Coupled, couple, gather_baths
 from pmrqmc_core.backends.pmr.modes.harmonic import (
     Drive,
-    Letter,
     Quadratic,
     all_terms,
     letters_of,
@@ -25,7 +22,7 @@ from pmrqmc_core.backends.pmr.modes.memory import (
     Monomial,
     occupations,
 )
-from pmrqmc_core.backends.pmr.modes.normal import MOST_MODES, Normal, normal_modes
+from pmrqmc_core.backends.pmr.modes.normal import normal_modes
 from pmrqmc_core.backends.pmr.modes.removal import Removal
 from pmrqmc_core.backends.pmr.modes.wick import MOST_LETTERS, Wick
 from pmrqmc_core.backends.pmr.planning.problem import Environment, FormProblem
@@ -79,12 +76,9 @@ def integrate(problem: FormProblem, keep_modes: bool = False) -> Integration | N
     if not blocks and not problem.environments:
         return None
     removal = Removal(h.dims, [mode for block in blocks for mode in block.modes])
-    named = {
-        x.site for form in _others(problem) for _, term, _ in all_terms(form) for x in term.ladders
-    }
-    baths, numbers = gather_baths(
-        blocks, {k for k, b in enumerate(blocks) if not named.isdisjoint(b.modes)}
-    )
+    named = _modes_in(_others(problem))
+    observed = {k for k, block in enumerate(blocks) if not named.isdisjoint(block.modes)}
+    baths, numbers = gather_baths(blocks, observed)
     baths += [
         bath for k, each in enumerate(problem.environments) if (bath := _external(each, k, known))
     ]
@@ -115,9 +109,18 @@ def _others(problem: FormProblem) -> list[Form]:
     return [x for x in problem.observables if isinstance(x, Form) and x is not problem.hamiltonian]
 
 
+def _modes_in(forms: list[Form]) -> set[int]:
+    return {x.site for form in forms for _, term, _ in all_terms(form) for x in term.ladders}
+
+
 def _coupled_blocks(problem: FormProblem, known: ChannelSet) -> list[Coupled]:
     quadratic = Quadratic(problem.hamiltonian)
-    able = list(_blocks(problem, quadratic))
+    able = [
+        (modes, normal)
+        for modes in quadratic.blocks(_needed(problem))
+        if (normal := normal_modes(modes, quadratic.pairs))
+        and couple(modes, normal, quadratic.drives, ChannelSet())
+    ]
     # A term that shifts an explicit mode is off-diagonal, so its other modes must stay too.
     terms = [
         (dict(shifts).keys(), term.sites)
@@ -131,21 +134,7 @@ def _coupled_blocks(problem: FormProblem, known: ChannelSet) -> list[Coupled]:
         if going.isdisjoint(staying):
             break
         able = [(modes, normal) for modes, normal in able if staying.isdisjoint(modes)]
-    found = (couple(m, normal, [quadratic.drives[x] for x in m], known) for m, normal in able)
-    return list(filter(None, found))
-
-
-def _blocks(problem: FormProblem, quadratic: Quadratic) -> Iterator[tuple[list[int], Normal]]:
-    blocks = quadratic.blocks(_needed(problem))
-    block_of = {mode: k for k, modes in enumerate(blocks) for mode in modes}
-    pairs: defaultdict[int | None, dict[tuple[Letter, Letter], complex]] = defaultdict(dict)
-    for letters, value in quadratic.pairs.items():
-        pairs[block_of.get(letters[0][0])][letters] = value
-    for k, modes in enumerate(blocks):
-        normal = normal_modes(modes, pairs[k]) if len(modes) <= MOST_MODES else None
-        drives = [quadratic.drives[mode] for mode in modes]
-        if normal and couple(modes, normal, drives, ChannelSet()):
-            yield modes, normal
+    return [block for each in able if (block := couple(*each, quadratic.drives, known))]
 
 
 def _needed(problem: FormProblem) -> set[int]:
@@ -154,9 +143,7 @@ def _needed(problem: FormProblem) -> set[int]:
     if not all(isinstance(x, Form) for x in problem.observables):
         return set(range(len(dims)))
     whole = [charge for charge, _ in problem.sector] + [e.coupling for e in problem.environments]
-    whole += problem.operands
-    needed = {x.site for form in whole for _, term, _ in all_terms(form) for x in term.ladders}
-    needed.update(problem.measurement.region)
+    needed = _modes_in(whole + problem.operands).union(problem.measurement.region)
     for form in _others(problem):
         for shifts, term, _ in all_terms(form):
             if any(dims[site] for site, _ in shifts) or len(letters_of(term)) > MOST_LETTERS:

@@ -175,7 +175,7 @@ def test_the_links_of_a_band_are_local_and_sum_to_its_kernel():
         )
     bundles = bundles_of(links)
     assert (
-        bundles.bound[: bundles.start[1]].sum()
+        bundles.bound[: bundles.bundle_start[1]].sum()
         < 2.5 * strength.sum()
         < 0.2 * np.abs(strength).sum()
     )

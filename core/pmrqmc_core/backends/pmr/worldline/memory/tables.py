@@ -59,20 +59,11 @@ def build_channel_tables(memory: Memory, sites: int) -> ChannelTables:
 def build_links(memory: Memory) -> LinkTables:
     links = links_of(memory)
     bundles = bundles_of(links)
-    threshold, alias = alias_table(bundles.bound, bundles.start)
-    owner = np.repeat(np.arange(len(memory.channels)), np.diff(bundles.start))
+    threshold, alias = alias_table(bundles.bound, bundles.bundle_start)
+    owner = np.repeat(np.arange(len(memory.channels)), np.diff(bundles.bundle_start))
+    total = np.bincount(owner, bundles.bound, len(memory.channels)).astype(np.float64)
     return LinkTables(
-        start=links.start,
-        other=links.other,
-        frequency=links.frequency,
-        strength=links.strength,
-        bundle_start=bundles.start,
-        link_start=bundles.link_start,
-        envelope=bundles.frequency,
-        bound=bundles.bound,
-        threshold=threshold,
-        alias=alias,
-        total=np.bincount(owner, bundles.bound, len(memory.channels)).astype(np.float64),
+        **links._asdict(), **bundles._asdict(), threshold=threshold, alias=alias, total=total
     )
 
 
