@@ -11,8 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmrqmc_core.compiled.jit import Complexes, Ints, Longs, Reals, Struct, inline, kernel
+from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct, inline, kernel
 from pmrqmc_core.compiled.rng import below
+from pmrqmc_core.form.census import term_bounds
 from pmrqmc_core.form.form import Permutation, Shifts, Term
 
 from .chain import Chain
@@ -37,18 +38,18 @@ class Families(Struct):
 def build_families(parts: Sequence[Permutation]) -> Families:
     start = np.cumsum([0, *(len(part.shifts) for part in parts)]).tolist()
     sibling, alive, strength = [0] * start[-1], [0] * start[-1], [0.0] * len(parts)
-    survey = _Survey()
+    size, known = term_bounds(), dict[tuple[int, int], int]()
     for family in _families(parts):
         masks: defaultdict[tuple[int, int], int] = defaultdict(int)
         rings: defaultdict[tuple[int, Shifts], list[int]] = defaultdict(list)
         bound = 0.0
         for op in family:
             shifts, terms = parts[op].shifts, parts[op].terms
-            bound = max(bound, sum(map(survey.bound, terms)))
+            bound = max(bound, sum(math.inf if term.ladders else size(term) for term in terms))
             for k, (site, shift) in enumerate(shifts):
                 rings[k, shifts[:k] + shifts[k + 1 :]].append(op)
                 for term in terms:
-                    masks[site, shift] |= survey.mask(term, site)
+                    masks[site, shift] |= _live_states(term, site, known)
         for (k, _), ring in rings.items():
             for op, following in zip(ring, ring[1:] + ring[:1], strict=True):
                 sibling[start[op] + k] = following
@@ -70,28 +71,16 @@ def _families(parts: Sequence[Permutation]) -> list[list[int]]:
     return families
 
 
-class _Survey:
-    """Looks at each table once, as many terms share it."""
-
-    def __init__(self) -> None:
-        self._seen: dict[int, tuple[float, list[int]]] = {}
-
-    def _table(self, table: Complexes) -> tuple[float, list[int]]:
-        if id(table) not in self._seen:
-            states = (np.minimum(axis, _TOP).tolist() for axis in table.nonzero())
-            masks = [sum(1 << state for state in set(axis)) for axis in states]
-            self._seen[id(table)] = float(np.abs(table).max()), masks
-        return self._seen[id(table)]
-
-    def bound(self, term: Term) -> float:
-        return math.inf if term.ladders else math.prod(self._table(t)[0] for _, t in term.blocks)
-
-    def mask(self, term: Term, site: int) -> int:
-        for sites, table in term.blocks:
-            if site in sites:
-                return self._table(table)[1][sites.index(site)]
-        lowered = next(ladder.lowered for ladder in term.ladders if ladder.site == site)
-        return _ALL & (_ALL << min(lowered, _TOP))
+def _live_states(term: Term, site: int, known: dict[tuple[int, int], int]) -> int:
+    """Return a mask of the site's states on which a term is not 0. Many terms share a table."""
+    for sites, table in term.blocks:
+        if site in sites:
+            if (key := (id(table), sites.index(site))) not in known:
+                states = np.minimum(table.nonzero()[key[1]], _TOP).tolist()
+                known[key] = sum(1 << state for state in set(states))
+            return known[key]
+    lowered = next(ladder.lowered for ladder in term.ladders if ladder.site == site)
+    return _ALL & (_ALL << min(lowered, _TOP))
 
 
 @inline

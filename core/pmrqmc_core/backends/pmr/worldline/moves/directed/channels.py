@@ -99,14 +99,16 @@ def build_channels(plan: Plan, structure: Structure, levels: int, scale: float) 
     slot_of = {slot: k for k, slot in enumerate(slots)}
     single_of = {form.permutations[op].shifts[0]: op for op in structure.singles}
     heads = _head_weights(structure, levels)
-    charge = _charge_drops(plan, slots, levels)
+    charges = plan.sector.charges if plan.sector else ()
+    charge = np.array([_drops(linear_terms(q), slots, form, levels) for q in charges])
     onsite, pairs, wide = _energy_terms(form)
     wide_start, wide_terms = ragged(wide)
 
     by_slot = _slot_channels(form, structure, pairs, wide)
     channels = [channel for own in by_slot for channel in own]
     term_start, term = ragged(channel.terms for channel in channels)
-    table, filled_by = _share_tables(form, structure, channels, levels)
+    table = _share_tables(form, structure, channels, levels)
+    filled_by = np.unique(table, return_index=True)[1]
     width = _table_width(form, levels, len(filled_by))
     table_size = PER_ENTRY * width**2
 
@@ -132,7 +134,7 @@ def build_channels(plan: Plan, structure: Structure, levels: int, scale: float) 
         table=np.array(table, np.int64) * table_size,
         rates=np.zeros(len(filled_by) * table_size),
         width=width,
-        filled_by=np.array(filled_by),
+        filled_by=filled_by.astype(np.int32),
         site=np.array([slots[channel.slot][0] for channel in channels]),
         slot=np.array([channel.slot for channel in channels]),
         is_hop=np.isin(ops, structure.hops).astype(np.int32),
@@ -157,24 +159,15 @@ def _head_weights(structure: Structure, levels: int) -> list[Reals]:
     ]
 
 
-def _charge_drops(plan: Plan, slots: _Slots, levels: int) -> Reals:
-    """Return a row of `_drops` for each charge of the sector."""
-    charges = plan.sector.charges if plan.sector else ()
-    return np.array([_drops(linear_terms(q), slots, plan.hamiltonian, levels) for q in charges])
-
-
 def _share_tables(
     form: Form, structure: Structure, channels: list[_Channel], levels: int
-) -> tuple[list[int], list[int]]:
-    """Give one table to all channels with equal rates, as those of a uniform lattice have.
-
-    Return each channel's table, and each table's first channel.
-    """
+) -> list[int]:
+    """Return each channel's table. Those with equal rates, as on a uniform lattice, share one."""
     slots, weights = structure.slots, structure.weights
     sizes = [dim or levels for dim in form.dims]
     known: dict[object, int] = {}
-    table, filled_by = list[int](), list[int]()
-    for k, (slot, other, op, terms, share) in enumerate(channels):
+    table = []
+    for slot, other, op, terms, share in channels:
         site, shift = slots[slot]
         # The key holds all that the rates depend on: the head, the bond's energy, and the hop.
         key: tuple[object, ...] = (sizes[site], sizes[other], shift, id(weights[site][shift]))
@@ -184,9 +177,7 @@ def _share_tables(
             back = dict(form.inverse(hop.shifts))[other]
             key += (terms_key(hop.terms, site), back, id(weights[other][back]))
         table.append(known.setdefault(key, len(known)))
-        if len(known) > len(filled_by):
-            filled_by.append(k)
-    return table, filled_by
+    return table
 
 
 def _table_width(form: Form, levels: int, tables: int) -> int:

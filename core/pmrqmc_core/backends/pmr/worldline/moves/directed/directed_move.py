@@ -59,7 +59,7 @@ class DirectedWorm(Move):
 
     @property
     def reached(self) -> list[int]:
-        return self.model.table("reached", lambda: self._structure.reached)
+        return self._structure.reached
 
     @property
     def _structure(self) -> Structure:

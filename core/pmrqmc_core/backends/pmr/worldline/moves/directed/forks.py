@@ -10,6 +10,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from pmrqmc_core.form.form import Form, Shifts
+from pmrqmc_core.form.states import connected_sites
 
 _MOST_PERMUTATIONS = 100_000
 """More would give forks to larger models, at about 50 µs of set-up for each permutation."""
@@ -36,7 +37,9 @@ def find_forks(form: Form, made: list[int], wide: list[int]) -> list[list[Exit]]
         for own in exits.values()
         if len({op for op, _ in own}) > 1 and any(op in special for op, _ in own)
     ]
-    return _reached_from(made, forks)
+    groups = [made, *([op for op, _ in own] for own in forks)]
+    reached = next(set(x) for x in connected_sites(groups, len(form.permutations)) if made[0] in x)
+    return [own for own in forks if own[0].op in reached]
 
 
 def _steps_once(form: Form, op: int) -> bool:
@@ -65,17 +68,3 @@ def _exits_by_total(form: Form, ops: list[int]) -> dict[Shifts, list[Exit]]:
             if rest is not None and shift in slots[site]:
                 found.append(Exit(rest, (site, shift)))
     return {total: found for total, found in exits.items() if len(total) > 1}
-
-
-def _reached_from(made: list[int], forks: list[list[Exit]]) -> list[list[Exit]]:
-    of_op = defaultdict(list)
-    for k, exits in enumerate(forks):
-        for op, _ in exits:
-            of_op[op].append(k)
-    reached, waiting = set[int](), list(made)
-    while waiting:
-        for k in of_op.pop(waiting.pop(), []):
-            if k not in reached:
-                reached.add(k)
-                waiting += [op for op, _ in forks[k]]
-    return [forks[k] for k in sorted(reached)]

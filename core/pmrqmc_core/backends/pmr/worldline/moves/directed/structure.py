@@ -28,6 +28,8 @@ class Structure:
     hops: list[int]
     singles: list[int]
     forks: list[list[Exit]]
+    reached: list[int]
+    """The permutations whose kinks a worm can change."""
     weights: list[dict[int, Reals | None]]
     """For each site and shift, the largest amplitudes, scaled to 1; None on a boson mode."""
     regular: bool
@@ -39,15 +41,6 @@ class Structure:
     def slots(self) -> list[tuple[int, int]]:
         return [(site, shift) for site, own in enumerate(self.weights) for shift in sorted(own)]
 
-    @property
-    def reached(self) -> list[int]:
-        """The permutations whose kinks a worm can change."""
-        return _reached(self.hops + self.singles, self.forks)
-
-
-def _reached(made: list[int], forks: list[list[Exit]]) -> list[int]:
-    return sorted({*made, *(op for exits in forks for op, _ in exits)})
-
 
 def find_structure(form: Form) -> Structure:
     singles, hops, wide = list[int](), list[int](), list[int]()
@@ -55,9 +48,10 @@ def find_structure(form: Form) -> Structure:
         if form.inverse(part.shifts) in form.index and _is_small(part, form):
             (singles, hops, wide)[min(len(part.shifts), 3) - 1].append(op)
     forks = find_forks(form, hops + singles, wide)
-    weights, on_ladders = _head_weights(form, _reached(hops + singles, forks))
+    reached = sorted({*hops, *singles, *(op for exits in forks for op, _ in exits)})
+    weights, on_ladders = _head_weights(form, reached)
     only_hops = len(hops) == len(form.permutations) and not any(map(reads, form.permutations))
-    return Structure(hops, singles, forks, weights, only_hops and on_ladders)
+    return Structure(hops, singles, forks, reached, weights, only_hops and on_ladders)
 
 
 def reads(part: Permutation) -> list[int]:
