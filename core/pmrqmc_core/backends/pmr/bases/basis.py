@@ -114,7 +114,7 @@ class _Turner:
             factors = [(self._number[g], self._factor(g, vectors, shift)) for g in groups]
             for scale, ladders in self._modes(wide.term.ladders):
                 value = scale * math.prod(value for value, _ in choice)
-                yield from _with_string(Product(value, tuple(sorted([*factors, *ladders]))), mask)
+                yield _with_string(Product(value, tuple(sorted([*factors, *ladders]))), mask)
 
     def _factor(
         self, group: tuple[int, ...], vectors: dict[int, Tensor], shift: dict[int, int]
@@ -153,7 +153,7 @@ def _ladder_band(raised: int, lowered: int, levels: int | None) -> Band:
     return Band((raised - lowered) % levels, tuple(values.tolist()))
 
 
-def _with_string(product: Product, mask: int) -> Iterator[Product]:
+def _with_string(product: Product, mask: int) -> Product:
     """A site that has a factor as well takes its sign into that."""
     factors = []
     for site, bands in product.factors:
@@ -161,7 +161,7 @@ def _with_string(product: Product, mask: int) -> Iterator[Product]:
             bands = tuple(Band(shift, (even, -odd)) for shift, (even, odd) in bands)
             mask ^= 1 << site
         factors.append((site, bands))
-    yield Product(product.coefficient, tuple(factors), mask)
+    return Product(product.coefficient, tuple(factors), mask)
 
 
 def _turned(
