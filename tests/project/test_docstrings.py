@@ -12,7 +12,7 @@ import pmrqmc_plugin as pmr
 from pmrqmc_plugin import _inspect
 
 # Users get these from public functions, though they cannot import them.
-RETURNED = [_inspect.PMRForm, _inspect.Permutation, _inspect.SignReport, _inspect.Witness]
+RETURNED = [_inspect.PMRForm, _inspect.NamedPermutation, _inspect.SignReport, _inspect.Witness]
 PUBLIC = [getattr(pmr, name) for name in pmr.__all__]
 
 
