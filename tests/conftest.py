@@ -3,7 +3,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 
-from fake_sampler import factory
+from fake_sampler import FakeSampler, factory
+from pmrqmc_core.backends import registry
 from pmrqmc_core.backends.pmr import backend
 from pmrqmc_plugin._arguments import settings as _settings
 
@@ -29,4 +30,6 @@ def pytest_runtest_protocol(item):
 @pytest.fixture
 def fake(monkeypatch):
     """Call it with the fields of a `Behaviour` to replace the real samplers."""
+    known = backend.PMR._replace(methods=(*backend.PMR.methods, FakeSampler.name))
+    monkeypatch.setattr(registry, "BACKENDS", [known])
     return lambda **behaviour: monkeypatch.setattr(backend, "make_sampler", factory(**behaviour))

@@ -8,8 +8,9 @@ import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
-_LEAST_GRACE, _GRACE = 1.0, 0.5
-"""A late start is still taken within this many seconds, or this share of the timeout."""
+_LEAST_GRACE, _GRACE, _PATIENCE = 1.0, 0.5, 2.5
+"""A late start is still taken within this many seconds, or this share of the timeout. One within
+the third number of seconds from the call is always taken, as a refusal would save little."""
 _limit: ContextVar[tuple[Callable[[], float], float] | None] = ContextVar("limit", default=None)
 
 
@@ -26,7 +27,7 @@ def check_deadline(activity: str, mend: str = "or make the model or the operator
     """Raise TimeoutError once the grace has passed. ``activity`` follows "it was still"."""
     if limit := _limit.get():
         elapsed, timeout = limit
-        if elapsed() > timeout + max(_LEAST_GRACE, _GRACE * timeout):
+        if elapsed() > max(timeout + max(_LEAST_GRACE, _GRACE * timeout), _PATIENCE):
             raise TimeoutError(
                 f"timeout={timeout:g} ran out before there was anything to show: the call was "
                 f"still {activity}. Give it a longer timeout, {mend}."

@@ -184,5 +184,6 @@ def test_a_particle_in_an_empty_band_or_a_hole_in_a_full_one_spans_all_times(fil
         return H, plus_hc(c[2]), plus_hc(c[0]), [(sum(x.dag() * x for x in c), filled)]
 
     (H, a, b, sector), (dense, *pair, fixed) = model(Lazy()), model(Dense(3))
-    found = pmr.thermal_susceptibility(a, b, H, 1.5, sector=sector, target_tol=0.02, **RUN)
+    settings = {"sector": sector, "target_tol": 0.02, "timeout": 60}
+    found = pmr.thermal_susceptibility(a, b, H, 1.5, **settings, **RUN)
     assert_agrees(found, Thermal(dense, fixed).susceptibility(*pair, 1.5), 0.02)

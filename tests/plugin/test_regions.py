@@ -153,5 +153,5 @@ def test_what_cannot_be_served_is_refused():
     H = sum(pmr.local(X, i) for i in range(8))
     with pytest.raises(ValueError, match="256 states"):
         pmr.thermal_ptrace(range(8), H, 1)
-    with pytest.raises(ValueError, match="Leave method out"):
+    with pytest.raises(ValueError, match='Use method="auto"'):
         pmr.thermal_renyi_entropy([0], H, 1, method="walk")

@@ -22,6 +22,10 @@ def choose(question: Question, session: Session) -> Offer:
                 offers.append(backend.offer(question, session))
             except ValueError as refusal:
                 refusals.append(refusal)
+    if not offers and not refusals:
+        raise ValueError(
+            f'the checkpoint is of method="{method}". Upgrade pmrqmc_plugin to resume it.'
+        )
     if not offers:
         raise refusals[0]
     return min(offers, key=lambda offer: (not offer.sign_free, offer.cost))

@@ -125,7 +125,7 @@ def test_twins_are_joined(size, length, spin):
         model(Lazy()),
         model(Dense(spins=[int(2 * spin + 1)] * (size * length))),
     )
-    assert {len(group) for group in chosen(H).basis.unitaries} == {size}
+    assert {len(group) for group in chosen(H).rewriting.basis.unitaries} == {size}
     result = pmr.thermal_solve(H, 1, [H, *ops], seeds=1, chains=4, target_tol=0.02)
     assert result.sign == 1
     for value, exact in zip(
@@ -137,10 +137,12 @@ def test_twins_are_joined(size, length, spin):
 @pytest.mark.quick
 def test_a_whole_model_is_never_joined_and_a_good_basis_is_kept():
     s = Lazy()
-    assert not chosen(heisenberg(s, 0.5, grid(3, periodic=True))).basis.displacements
-    assert len(chosen(heisenberg(s, 0.5, grid(3, periodic=True))).plan.hamiltonian.dims) > 1
-    assert not chosen(heisenberg(s, 1, grid(4, 4))).basis
-    assert not chosen(heisenberg(s, 0.5, grid(5, periodic=True))).basis
+    assert not chosen(heisenberg(s, 0.5, grid(3, periodic=True))).rewriting.basis.displacements
+    assert (
+        len(chosen(heisenberg(s, 0.5, grid(3, periodic=True))).rewriting.plan.hamiltonian.dims) > 1
+    )
+    assert not chosen(heisenberg(s, 1, grid(4, 4))).rewriting.basis
+    assert not chosen(heisenberg(s, 0.5, grid(5, periodic=True))).rewriting.basis
 
 
 def test_a_drive_of_both_signs_is_displaced():

@@ -177,7 +177,7 @@ def test_every_chain_freezes_a_chemical_potential_that_cancels_the_field(tmp_pat
     H = heisenberg(s, 1, grid(4, 4, periodic=True)) + 20 * M
     pmr.thermal_solve(H, beta, sector=[(M, 0)], checkpoint=path, **RUN)
     chains = read_archive(path, "checkpoint")["jobs"]["0"]["chains"].values()
-    potentials = np.array([chain["state"]["tuning"]["directed"]["potentials"] for chain in chains])
+    potentials = np.array([x["state"]["cold"]["tuning"]["directed"]["potentials"] for x in chains])
     assert beta * np.abs(potentials - 20).max() < 0.4
 
 

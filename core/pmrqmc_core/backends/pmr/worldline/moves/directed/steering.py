@@ -109,9 +109,8 @@ def steer(chain: Chain, head: Head, ticks: int) -> None:
     for k in range(charges):
         if channels.charge_unit[k] and abs(head.area[k]) > 1e-12 * channels.charge_unit[k]:
             nudge = gain * channels.energy_scale / channels.charge_unit[k]
-            if channels.extreme[k] and abs(head.area[k]) < 0.5 * channels.charge_unit[k]:
-                nudge = -nudge
-            tuning.potentials[k] -= math.copysign(nudge, head.area[k])
+            short = channels.extreme[k] and abs(head.area[k]) < 0.5 * channels.charge_unit[k]
+            tuning.potentials[k] += math.copysign(nudge, head.area[k] if short else -head.area[k])
         offset = tuning.potentials[k] - tuning.mean_potentials[k]
         tuning.mean_potentials[k] += 3 * offset / (tuning.nudges + 2)
     outside = 0.0 if in_sector(chain, head) else 1.0
