@@ -1,4 +1,4 @@
-"""QuTiP's bosonic environments as functions J(ω) that can be read at any ω > 0."""
+"""QuTiP's environments as functions J(ω) that can be read at any frequency."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,22 +22,26 @@ _CLASSICAL = 1e-15
 """Under this ω/T, QuTiP's thermal occupation is infinite, and a J made from it may be NaN."""
 
 
+def is_fermionic(environment: object) -> bool:
+    return isinstance(environment, qutip.FermionicEnvironment)
+
+
 def check_environment(x: object, name: str) -> None:
-    if isinstance(x, qutip.FermionicEnvironment):
-        raise TypeError(
-            f"{name} is fermionic, and only bosonic baths can be integrated out. Write its levels "
-            "into H as fermion modes."
-        )
+    if is_fermionic(x) and x.mu is None:  # type: ignore[attr-defined]
+        raise ValueError(f"{name} has no chemical potential. Make it with mu=, or set its .mu.")
     if isinstance(x, type) or not callable(getattr(x, "spectral_density", None)):
         raise TypeError(
-            f"{name} must be a qutip.BosonicEnvironment, not {type(x).__name__}. For a function "
-            "J(ω), use qutip.BosonicEnvironment.from_spectral_density(J)."
+            f"{name} must be a qutip.BosonicEnvironment or FermionicEnvironment, not "
+            f"{type(x).__name__}. For a function J(ω), use "
+            "qutip.BosonicEnvironment.from_spectral_density(J)."
         )
 
 
 def density_of(environment: Any) -> Density:
     """QuTiP extrapolates tables as cubics, and its transforms grow with ω, so confine both."""
     density = partial(_read, environment)
+    if is_fermionic(environment):
+        return density
     if isinstance(environment, qutip.ExponentialBosonicEnvironment):
         return _from_exponents(environment.exponents)
     if getattr(environment, "tMax", None):
@@ -79,7 +83,7 @@ def as_environment(x: Any) -> Any:
     if not exponents or isinstance(x, qutip.BosonicEnvironment | qutip.FermionicEnvironment):
         return x
     if any(exponent.fermionic for exponent in exponents):
-        return qutip.ExponentialFermionicEnvironment(exponents=exponents)
+        return qutip.ExponentialFermionicEnvironment(exponents=exponents, mu=getattr(x, "mu", None))
     return qutip.ExponentialBosonicEnvironment(exponents=exponents, combine=False)
 
 
@@ -102,7 +106,9 @@ def _read(environment: Any, omega: Reals) -> Reals:
         raise ValueError(f"cannot be evaluated on an array of frequencies: {error}") from error
     if np.iscomplexobj(values) and values.imag.any():
         raise ValueError("is complex. It must be real and ≥ 0.")
-    overflowed = np.isnan(values) & (omega < _CLASSICAL * (getattr(environment, "T", None) or 0))
+    overflowed = np.isnan(values) & (
+        np.abs(omega) < _CLASSICAL * (getattr(environment, "T", None) or 0)
+    )
     return np.where(overflowed, 0.0, values.real)
 
 

@@ -10,16 +10,18 @@ from pmrqmc_adapters.environments import (
     confined,
     coupling_of,
     density_of,
+    is_fermionic,
 )
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.compare import is_hermitian
 from pmrqmc_core.problem.baths.continuum import Spectrum, discretised
+from pmrqmc_core.problem.baths.leads import Lead, discretised_lead
 from pmrqmc_core.problem.problem import Operand
 
 
 class GivenBath(NamedTuple):
     environment: Any
-    """The user's, or the `Spectrum` that an earlier run made of it."""
+    """The user's, or the `Spectrum` or `Lead` that an earlier run made of it."""
     coupling: Operator
 
 
@@ -34,7 +36,7 @@ def read_baths(pairs: Sequence[Any]) -> list[GivenBath]:
         )
     baths = []
     for k, (environment, coupling) in enumerate(pairs):
-        if not isinstance(environment, Spectrum):
+        if not isinstance(environment, Spectrum | Lead):
             environment = as_environment(environment)
             check_environment(environment, f"the environment in baths[{k}]")
         baths.append(GivenBath(environment, as_operator(coupling, f"the operator in baths[{k}]")))
@@ -47,12 +49,13 @@ def _has_operator(pair: Sequence[Any]) -> bool:
 
 def with_spectra(
     baths: Sequence[GivenBath], couplings: Sequence[Operand], betas: Reals
-) -> tuple[tuple[Operand, Spectrum], ...]:
+) -> tuple[tuple[Operand, Spectrum | Lead], ...]:
     """Integrate each distinct spectral density once."""
-    spectra: dict[int, Spectrum] = {}
+    spectra: dict[int, Spectrum | Lead] = {}
     found = []
     for k, ((environment, _), coupling) in enumerate(zip(baths, couplings, strict=True)):
-        if not is_hermitian(coupling.form):
+        lead = isinstance(environment, Lead) or is_fermionic(environment)
+        if not lead and not is_hermitian(coupling.form):
             raise ValueError(
                 f"the operator in baths[{k}] is not Hermitian. A bath couples as Q (b + b†), so "
                 "pass a Hermitian Q, such as Q + Q.dag()."
@@ -63,14 +66,21 @@ def with_spectra(
             except ValueError as error:
                 raise ValueError(f"the spectral density of baths[{k}] {error}") from error.__cause__
         found.append((coupling, spectra[id(environment)]))
+    if len({x.potential for x in spectra.values() if isinstance(x, Lead)}) > 1:
+        raise ValueError(
+            "the fermionic baths have different chemical potentials, so a current flows and there "
+            "is no thermal state. Give them one mu."
+        )
     return tuple(found)
 
 
-def _spectrum(environment: Any, betas: Reals) -> Spectrum:
+def _spectrum(environment: Any, betas: Reals) -> Spectrum | Lead:
     """A function that makes no sense at high frequencies ends at its ``wMax``, if it has one."""
-    if isinstance(environment, Spectrum):
+    if isinstance(environment, Spectrum | Lead):
         return environment
     density = density_of(environment)
+    if is_fermionic(environment):
+        return discretised_lead(density, float(environment.mu), betas)
     try:
         return discretised(density, betas)
     except ValueError:

@@ -83,7 +83,8 @@ def warn_about(
             if doubt is LOST_SIGN:
                 text += f" {solution.prepared.sign_advice}"
             causes[doubt].append((beta, text))
-        if is_cold(run) and run.report.estimates.stderr[run.report.shown].any():
+        sampled = not run.report.request.is_exact()
+        if sampled and is_cold(run) and run.report.estimates.stderr[run.report.shown].any():
             text = (
                 "the run ended before the chains had warmed up, so the values may be far outside "
                 "their error bars. Give it a longer timeout=."

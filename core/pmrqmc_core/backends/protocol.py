@@ -42,8 +42,12 @@ class Offer(NamedTuple):
     sign_free: bool
     """The sign is proved to be 1."""
     cost: float
-    """The rough work of an independent sample, to be compared with other offers."""
+    """Roughly the nanoseconds of an independent sample at a sign of 1."""
     prepare: Callable[[], Prepared]
+    trial: Callable[[], Sampler[Any]] | None = None
+    """Makes a sampler at the lowest temperature, from which a short run can tell the sign."""
+    outclasses: bool = False
+    """Any earlier offer with a sign problem is known to be worse, so that no trial is needed."""
 
 
 class Backend(NamedTuple):
@@ -51,6 +55,8 @@ class Backend(NamedTuple):
     """The values of ``method`` that name it. Each of its samplers has one of them as its name."""
     offer: Callable[[Question, Session], Offer]
     """Raises ValueError if it cannot answer. It records nothing until the offer is taken."""
+    reserve: bool = False
+    """It is dearer than any earlier back end with a sign of 1, so "auto" then passes it over."""
 
 
 def check_reduced_size(dims: Sequence[int]) -> None:

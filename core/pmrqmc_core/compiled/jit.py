@@ -55,9 +55,9 @@ class _LinkOnly(numba.core.compiler.Compiler):  # type: ignore[misc]
 class _Kernel:
     """To compiled callers, a `_LinkOnly` function; to Python, an ordinary compiled one."""
 
-    def __init__(self, function: Callable[..., Any], forceinline: bool) -> None:
+    def __init__(self, function: Callable[..., Any], **more: Any) -> None:
         functools.update_wrapper(self, function)
-        options = {"no_cpython_wrapper": True, "forceinline": forceinline, **_OPTIONS}
+        options = {"no_cpython_wrapper": True, **more, **_OPTIONS}
         self._linked = numba.njit(pipeline_class=_LinkOnly, **options)(function)
         self._numba_type_ = numba.typeof(self._linked)
         self._callable = numba.njit(**_OPTIONS)(function)
@@ -86,12 +86,18 @@ class _Refusal:
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that other kernels call."""
-    return cast(_Function, _Refusal() if _DISABLED else _Kernel(function, forceinline=False))
+    return cast(_Function, _Refusal() if _DISABLED else _Kernel(function))
 
 
 def inline(function: _Function) -> _Function:
     """Compile a small, hot function into each of its callers."""
     return cast(_Function, _Refusal() if _DISABLED else _Kernel(function, forceinline=True))
+
+
+def vectorised(function: _Function) -> _Function:
+    """Compile a kernel whose sums may be reordered, so that its loops use vector instructions."""
+    fastmath = {"reassoc", "contract", "nsz"}
+    return cast(_Function, _Refusal() if _DISABLED else _Kernel(function, fastmath=fastmath))
 
 
 def entry(function: _Function) -> _Function:

@@ -88,3 +88,10 @@ def _exponential_edge(rng: Generator, box: int, x: float) -> float:
     if box and _HEIGHT[box] + uniform(rng) * (_HEIGHT[box + 1] - _HEIGHT[box]) < math.exp(-x):
         return x
     return (0.0 if box else float(_WIDTH[1])) - math.log(1.0 - uniform(rng))
+
+
+def numpy_generator(rng: Generator) -> np.random.Generator:
+    """Return a generator for Python code. It takes over the words, and leaves new ones."""
+    drawn = np.random.default_rng(generator_words(rng).view(np.uint64))
+    rng.a, rng.b, rng.c, rng.d = drawn.integers(-(2**63), 2**63, 4).tolist()
+    return drawn

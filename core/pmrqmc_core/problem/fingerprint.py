@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from pmrqmc_core.form.form import Term
 from pmrqmc_core.problem import measurements
+from pmrqmc_core.problem.baths.continuum import Spectrum
+from pmrqmc_core.problem.baths.leads import Lead
 from pmrqmc_core.problem.problem import Operand, Question
 
 _RESPONSE, _REGION = "response or taulist", "quantity or region"
@@ -39,11 +41,7 @@ def fingerprints(question: Question) -> dict[str, str]:
         parts = [(_integers(p.shifts), hex(p.string), terms(p.terms)) for p in given.permutations]
         return _digest([_numbers(given.constant), terms(given.diagonal), parts])
 
-    # Modes come from a quadrature, whose last digits differ more between machines.
-    baths = [
-        (form(coupling), _numbers(np.log(spectrum).astype(np.float32)))
-        for coupling, spectrum in problem.baths
-    ]
+    baths = [(form(coupling), _bath(bath)) for coupling, bath in problem.baths]
     observables = [form(x) if isinstance(x, Operand) else "H^2" for x in operators]
     return {
         "Hamiltonian": form(problem.hamiltonian),
@@ -55,6 +53,14 @@ def fingerprints(question: Question) -> dict[str, str]:
         _NUMBERS: "",
         _REGION: "",
     } | _asked(measurement)
+
+
+def _bath(bath: Spectrum | Lead) -> str:
+    """Modes come from a quadrature, whose last digits differ more between machines."""
+    if isinstance(bath, Lead):
+        logs = np.log(np.abs([bath.levels, bath.strengths]))
+        return _numbers(np.append(logs, bath.potential).astype(np.float32))
+    return _numbers(np.log(bath).astype(np.float32))
 
 
 def _asked(measurement: measurements.Measurement) -> dict[str, str]:

@@ -8,6 +8,7 @@ from pmrqmc_core.form.form import Form
 from pmrqmc_core.form.merge import to_form
 from pmrqmc_core.form.terms import Terms
 from pmrqmc_core.problem.baths.continuum import Spectrum
+from pmrqmc_core.problem.baths.leads import Lead
 from pmrqmc_core.problem.measurements import Measurement
 
 
@@ -36,8 +37,12 @@ class Problem:
     """The user's name for each site."""
     sector: tuple[tuple[Operand, float], ...] = ()
     """Each conserved diagonal operator, with its value."""
-    baths: tuple[tuple[Operand, Spectrum], ...] = ()
-    """Each operator Q, with the modes that couple to it as g·Q·(b + b†)."""
+    baths: tuple[tuple[Operand, Spectrum | Lead], ...] = ()
+    """Each operator Q, with the modes that couple to it as g·Q·(b + b†), or with its lead."""
+
+    @property
+    def leads(self) -> list[tuple[Operand, Lead]]:
+        return [(coupling, bath) for coupling, bath in self.baths if isinstance(bath, Lead)]
 
     @property
     def dims(self) -> tuple[int, ...]:

@@ -66,7 +66,7 @@ class Report(NamedTuple):
     def doubts(self, standard: Standard = TO_TRUST) -> dict[Doubt, Longs]:
         """Return the estimates that fall short, by cause."""
         found = self.estimates
-        if not found.stderr[self.shown].any():
+        if self.request.is_exact() or not found.stderr[self.shown].any():
             return {}
         sign = found.value[AVERAGE_SIGN].real / max(found.stderr[AVERAGE_SIGN], 1e-300)
         # Under a sign that may be 0 every ratio is wild, and the other tests would only echo that.

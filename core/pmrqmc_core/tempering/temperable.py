@@ -37,6 +37,8 @@ class Replica(NamedTuple, Generic[State]):
     rung: Rung
     result: Callable[[], State]
     """Returns the state after the step."""
+    check: Callable[[], None] = lambda: None
+    """Raises an exception that the compiled loop could not pass on."""
 
 
 class Temperable(Sampler[State]):
@@ -140,6 +142,8 @@ def sweep_rungs(
         if (status := max(each.status for each in runs)) == RUNNING:
             run_sweeps(rungs)
             status = run.status
+        for replica in replicas:
+            replica.check()
         if status == STOPPED:
             return None
         if status == RUNNING:

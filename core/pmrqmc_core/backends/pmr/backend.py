@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from pmrqmc_core.backends.pmr.analysis.sign.verdict import decide_sign
+from pmrqmc_core.backends.pmr.planning.known import typical_term
 from pmrqmc_core.backends.pmr.planning.plan import Plan, make_plan
 from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.rewriting.choice import (
@@ -38,9 +39,14 @@ from pmrqmc_core.running.session import Session
 from pmrqmc_core.tempering.bridging import PotentialSampler
 from pmrqmc_core.tempering.partition import Unsampled
 
+_SAMPLE_WORK = 500
+"""Nanoseconds for each site and each kink on it. A sample is as good as a determinant's sweep."""
+
 
 def offer(question: Question, session: Session) -> Offer:
     settings, measurement = session.settings, question.measurement
+    if question.problem.leads:
+        raise UnableError('a fermionic bath needs method="determinant". Leave method out.')
     if settings.method == "walk":
         _check_walks_serve(question)
     problem = FormProblem.of(question, settings.weights)
@@ -55,8 +61,9 @@ def offer(question: Question, session: Session) -> Offer:
     suspect = isinstance(measurement, Snapshots) and max(question.betas) and not plan.sector
     if suspect and not plan.layout.sign_free and decide_sign(plan.hamiltonian).sign_free is False:
         raise UnableError(Snapshots.refusal)
-    cost = len(plan.hamiltonian.dims) * max(question.betas)
-    return Offer(plan.layout.sign_free, cost, _Preparer(question, session, rewriting, searched))
+    beta, prepare = max(question.betas), _Preparer(question, session, rewriting, searched)
+    cost = _SAMPLE_WORK * len(plan.hamiltonian.dims) * (1 + beta * typical_term(plan.hamiltonian))
+    return Offer(plan.layout.sign_free, cost, prepare, partial(make_sampler, plan, beta, "auto"))
 
 
 def _new_rewriting(problem: FormProblem, question: Question, search: bool) -> Rewriting:

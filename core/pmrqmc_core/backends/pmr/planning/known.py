@@ -24,10 +24,10 @@ def known_before_sampling(plan: Plan, beta: float) -> Known:
 
 def _at_any_temperature(plan: Plan) -> Known:
     layout, problem = plan.layout, plan.problem
-    energy_scale = _typical_term(plan.hamiltonian)
+    energy_scale = typical_term(plan.hamiltonian)
     scales = np.zeros(len(layout.offsets))
     for k, observable in enumerate(problem.averaged):
-        scales[k] = _typical_term(observable) if isinstance(observable, Form) else energy_scale**2
+        scales[k] = typical_term(observable) if isinstance(observable, Form) else energy_scale**2
     if problem.operands and not problem.averaged:
         scales[:] = _joint_scales(problem)
     if problem.memory:
@@ -49,7 +49,7 @@ def _at_any_temperature(plan: Plan) -> Known:
 
 def _joint_scales(problem: FormProblem) -> Reals:
     joint = problem.measurement
-    sizes = np.array([_typical_term(x) or abs(x.constant) for x in problem.operands])
+    sizes = np.array([typical_term(x) or abs(x.constant) for x in problem.operands])
     if isinstance(joint, Correlations):
         a, b = sizes[: joint.rows], sizes[joint.rows :]
         each = np.full(joint.width, np.mean(a * b)) if joint.waves else np.outer(a, b).ravel()
@@ -70,7 +70,7 @@ def _infinitely_hot(known: Known, plan: Plan) -> Known:
     return known._replace(beta=0.0, exact=exact, energy_exact=no_energy, sign_exact=True)
 
 
-def _typical_term(form: Form) -> float:
+def typical_term(form: Form) -> float:
     shifting = (term for part in form.permutations for term in part.terms)
     terms: list[Term] = [*form.diagonal[:16], *itertools.islice(shifting, 16)]
     return statistics.median_high(term.bound() for term in terms) if terms else 0.0

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from pmrqmc_core.backends.pmr.modes.memory import Memory
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.form import Form
+from pmrqmc_core.problem.baths.continuum import Spectrum
 from pmrqmc_core.problem.measurements import Averages, Measurement
 from pmrqmc_core.problem.problem import EnergySquared, Operand, Question
 
@@ -59,7 +60,7 @@ class FormProblem:
             measurement,
             tuple((charge.form, value) for charge, value in problem.sector),
             weights,
-            tuple(Environment(coupling.form, *spectrum) for coupling, spectrum in problem.baths),
+            tuple(Environment(q.form, *x) for q, x in problem.baths if isinstance(x, Spectrum)),
         )
 
     @property

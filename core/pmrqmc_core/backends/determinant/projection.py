@@ -1,0 +1,79 @@
+"""Fix numbers of particles by reweighting.
+
+The chain runs at chemical potentials that put its mean charges on their targets. Each sample then
+gets the projector P = ∫ dφ/2π e^(iφ(N − N₀)). A fugacity z = e^(iφ) multiplies the weight by det D,
+with D = G + z(1 − G), and turns G into G D⁻¹.
+"""
+
+import itertools
+
+import numpy as np
+
+from pmrqmc_core.backends.determinant.flavours import Flavours
+from pmrqmc_core.backends.determinant.samples import Displaced, Samples
+from pmrqmc_core.backends.determinant.wick import Greens
+from pmrqmc_core.compiled.jit import Complexes, Reals
+
+ANGLES = 3
+"""For each charge. They are evenly spaced from a random start, which is unbiased for any number.
+Those charges that are multiples of it away from the target then only add noise."""
+_LARGEST_STEP = 0.5
+"""Of βμ in one sweep. In a gap the mean charge hardly responds, and a Newton step would overshoot."""
+
+
+def projected(
+    samples: Samples, flavours: Flavours, potentials: Reals, taus: Reals, offsets: Reals
+) -> Samples:
+    """Return some samples for each of the given ones, which follow each other.
+
+    The fermions were sampled with the levels ε − potentials · charges, on top of the model's own
+    potentials. ``offsets`` holds a number in [0, 1) for each sample and charge.
+    """
+    charges, targets = flavours.charges, flavours.model.charges.targets
+    grid = np.array(list(itertools.product(range(ANGLES), repeat=len(targets))))
+    angles = (2 * np.pi / ANGLES * (offsets[:, None] + grid)).reshape(-1, len(targets))
+    z = np.exp(1j * np.tensordot(angles, charges, 1))[..., np.newaxis]
+
+    def divisor(greens: Greens) -> tuple[Greens, Complexes]:
+        greens = np.repeat(greens, len(grid), axis=0)
+        return greens, greens + z * (np.eye(flavours.size) - greens)
+
+    greens, d = divisor(samples.greens)
+    inverse, factors = (
+        np.linalg.inv(d),
+        np.linalg.det(d).prod(axis=1) * np.exp(-1j * angles @ targets),
+    )
+    shift = np.tensordot(potentials - flavours.model.potentials, charges, 1)[..., np.newaxis]
+
+    def displaced(k: int) -> Displaced:
+        assert samples.displaced
+        *rest, later, bosons = samples.displaced(k)
+        forward, backward, bosons = (np.repeat(x, len(grid), axis=0) for x in (*rest, bosons))
+        later, d = divisor(later)
+        rise = np.exp(taus[k] * shift)
+        return (
+            forward @ inverse / rise,
+            rise * z * (inverse @ backward),
+            later @ np.linalg.inv(d),
+            bosons,
+        )
+
+    weights = np.repeat(samples.weights, len(grid)) * factors / len(grid)
+    bosons = np.repeat(samples.displacements, len(grid), axis=0)
+    return Samples(weights, greens @ inverse, bosons, samples.displaced and displaced)
+
+
+def better_potentials(samples: Samples, flavours: Flavours, beta: float, gain: float) -> Reals:
+    """Return a damped Newton step for the potentials, from samples that were not projected."""
+    charges, targets = flavours.charges, flavours.model.charges.targets
+    filled = 1 - np.einsum("sfii->fi", samples.greens).real / len(samples.greens)
+    excess = np.tensordot(charges, filled, 2) - targets
+    rows = charges.reshape(len(charges), -1)
+    # The variance of a charge is that of a metal, at most, and is taken to be at least 1/2.
+    variance = (
+        rows
+        @ rows.T
+        * max(0.25 / (1 + beta * np.abs(flavours.bands[0]).max()), 0.5 / flavours.size)
+    )
+    step = -gain * np.linalg.lstsq(variance, excess)[0]
+    return np.asarray(step * _LARGEST_STEP / max(np.abs(step).max(), _LARGEST_STEP) / beta)
