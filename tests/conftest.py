@@ -10,9 +10,10 @@ from pmrqmc_plugin._arguments import settings as _settings
 
 matplotlib.use("agg")
 
+CORE = Path(__file__).parent / "core"
 _PMR_FOLDERS = "worldline", "walk", "sampling", "analysis/sign", "planning"
 IN_THE_GIVEN_BASIS = [
-    Path(__file__).parent / "core" / folder
+    CORE / folder
     for folder in ("running", "tempering", "form", *(f"backends/pmr/{x}" for x in _PMR_FOLDERS))
 ]
 """Their models are chosen for the moves and estimators that they need as they are written."""
@@ -20,10 +21,17 @@ IN_THE_GIVEN_BASIS = [
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """Make basis="given" the default there, also for fixtures of any scope."""
+    """Make basis="given" the default there, also for fixtures of any scope.
+
+    No other back end may answer for the PMR samplers in the tests of the core.
+    """
     with pytest.MonkeyPatch.context() as patch:
         if any(map(item.path.is_relative_to, IN_THE_GIVEN_BASIS)):
             patch.setattr(_settings, "DEFAULT_BASIS", "given")
+        if item.path.is_relative_to(CORE) and not item.path.is_relative_to(
+            CORE / "backends" / "determinant"
+        ):
+            patch.setattr(registry, "BACKENDS", [backend.PMR])
         return (yield)
 
 

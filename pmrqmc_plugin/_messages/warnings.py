@@ -90,7 +90,7 @@ def warn_about(
                 "their error bars. Give it a longer timeout=."
             )
             causes["cold"].append((beta, text))
-        if tolerance and run.end in (TIMED_OUT, GAVE_UP):
+        if tolerance and run.end in (TIMED_OUT, GAVE_UP) and LOST_SIGN not in doubts:
             excess = run.report.excess(*tolerance)
             if excess.max() > 1:
                 worst = int(excess.argmax())

@@ -16,6 +16,7 @@ H = heisenberg(Lazy(), 0.5, [(0, 1), (1, 2)])
 @pytest.fixture(autouse=True)
 def no_grace(monkeypatch):
     monkeypatch.setattr(deadline, "_LEAST_GRACE", 0)
+    monkeypatch.setattr(deadline, "_PATIENCE", 0)
 
 
 @pytest.mark.parametrize(

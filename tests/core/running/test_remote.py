@@ -44,6 +44,13 @@ def test_a_worker_gets_the_model_once_however_many_threads_it_has(client, monkey
         copies.append(fetch(*arguments, **options))
         return copies[-1]
 
+    class Elsewhere(dict):
+        """As a worker in another process sees it."""
+
+        def get(self, key):
+            return None
+
+    monkeypatch.setattr(remote, "_published", Elsewhere())
     monkeypatch.setattr(client, "submit", counted_submit)
     monkeypatch.setattr(Client, "get_dataset", counted_fetch)
     assert run(executor=client) == run()

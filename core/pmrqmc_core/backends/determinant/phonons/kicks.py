@@ -57,7 +57,9 @@ class PhononEngine(Engine):
         return _PASSES * (super().cost(beta) + self.slices * len(self._kicks) * self.point_work())
 
 
-def phonon_engines(flavours: Flavours, phonons: Phonons, beta: float, taus: tuple[float, ...]) -> list[Engine]:
+def phonon_engines(
+    flavours: Flavours, phonons: Phonons, beta: float, taus: tuple[float, ...]
+) -> list[Engine]:
     """Return those of Δτ/2 and of Δτ. Each of the ``taus`` is a whole number of steps."""
     hops, pairs = abs(flavours.model.hopping).sum(axis=1).max(), np.abs(flavours.model.couplings)
     fermions = hops + _shaking(phonons, beta) + pairs.max(initial=0) / 2
@@ -95,7 +97,9 @@ def _probes(flavours: Flavours, beta: float) -> Decoupling:
     return Decoupling(flavours, pairs, np.full(len(pairs), -_PROBES / beta / len(pairs)))
 
 
-def _kicks(flavours: Flavours, phonons: Phonons) -> list[tuple[int, list[tuple[int, float, Numbers]]]]:
+def _kicks(
+    flavours: Flavours, phonons: Phonons
+) -> list[tuple[int, list[tuple[int, float, Numbers]]]]:
     """Return the mode and the legs of each kick. The legs are eigenvectors of an Oₘ."""
     (m, a, b), vectors, found = phonons.entries, flavours.bands[1], []
     values = phonons.values.real if flavours.is_real else phonons.values

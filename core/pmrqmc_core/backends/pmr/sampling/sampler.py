@@ -101,7 +101,9 @@ class PMRSampler(Temperable[State]):
     def replica(self, state: State, run: Run) -> Replica[State]:
         run.visits, stored = state.visits.copy(), state.tuning.get("opening")
         opener = Opener(opening=Opening.copied_from(stored) if stored else Opening(), beta=run.beta)
-        rung, own_result, _ = self._replica(state, run, [(open_sweep, run, opener)] if stored else [])
+        rung, own_result, _ = self._replica(
+            state, run, [(open_sweep, run, opener)] if stored else []
+        )
 
         def result() -> State:
             sums, powers = run.bins.reshape(-1, run.columns), self.plan.energy_powers
