@@ -57,7 +57,8 @@ class _Kernel:
 
     def __init__(self, function: Callable[..., Any], **more: Any) -> None:
         functools.update_wrapper(self, function)
-        options = {"no_cpython_wrapper": True, **more, **_OPTIONS}
+        # A kernel would inherit these two from its first caller, unless they are set.
+        options = {"_nrt": True, "fastmath": False, "no_cpython_wrapper": True} | more | _OPTIONS
         self._linked = numba.njit(pipeline_class=_LinkOnly, **options)(function)
         self._numba_type_ = numba.typeof(self._linked)
         self._callable = numba.njit(**_OPTIONS)(function)
@@ -95,9 +96,12 @@ def inline(function: _Function) -> _Function:
 
 
 def vectorised(function: _Function) -> _Function:
-    """Compile a kernel whose sums may be reordered, so that its loops use vector instructions."""
-    fastmath = {"reassoc", "contract", "nsz"}
-    return cast(_Function, _Refusal() if _DISABLED else _Kernel(function, fastmath=fastmath))
+    """Compile a kernel that allocates nothing, and so need count no references to its arrays.
+
+    Its sums may be reordered, so that its loops use vector instructions.
+    """
+    options = {"fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False}
+    return cast(_Function, _Refusal() if _DISABLED else _Kernel(function, **options))
 
 
 def entry(function: _Function) -> _Function:

@@ -17,6 +17,7 @@ from pmrqmc_core.backends.determinant.polynomials import (
     without_constant,
 )
 from pmrqmc_core.backends.determinant.samples import Quadrature, Samples, Times
+from pmrqmc_core.backends.determinant.symmetry import Permutation, averaged
 from pmrqmc_core.backends.protocol import UnableError, check_reduced_size
 from pmrqmc_core.compiled.jit import Complexes, Reals
 from pmrqmc_core.problem import measurements
@@ -42,9 +43,9 @@ class Reader:
         self.work = self._words.work
         """The nanoseconds that one sample takes, for each time."""
 
-    def with_squares(self, diagonal: Sequence[int]) -> None:
-        self.squared = [k for k in diagonal if len(self._operators[k]) <= _MOST_SQUARED_WORDS]
-        own = [self._operators[k] for k in self.squared]
+    def with_squares(self, diagonal: dict[int, Polynomial]) -> None:
+        self.squared = [k for k, x in diagonal.items() if len(x) <= _MOST_SQUARED_WORDS]
+        own = [without_constant(diagonal[k]) for k in self.squared]
         self._squares = self._flavours.words(list(map(adjoint, own))), self._flavours.words(own)
         self.work += 30 * sum(len(x) ** 2 for x in own)
 
@@ -72,8 +73,7 @@ class _TwoTimesReader(Reader):
     def __init__(
         self, flavours: Flavours, operators: Sequence[Polynomial], asked: measurements.TwoTimes
     ) -> None:
-        averaged = operators if asked.averages_operators else ()
-        super().__init__(flavours, averaged)
+        super().__init__(flavours, operators if asked.averages_operators else ())
         operators, self._asked = self._operators or operators, asked
         sides = operators[: asked.rows], operators[asked.rows :]
         self._a, self._b = map(flavours.words, sides)
@@ -189,6 +189,7 @@ def make_reader(
     asked: measurements.Measurement,
     operators: Sequence[Polynomial],
     h: Polynomial,
+    generators: list[Permutation],
 ) -> Reader:
     match asked:
         case measurements.TwoTimes():
@@ -198,7 +199,7 @@ def make_reader(
         case measurements.ReducedState(region):
             check_reduced_size([2] * len(region))
             entries = itertools.combinations_with_replacement(range(2 ** len(region)), 2)
-            return Reader(flavours, [_even(projector(region, b, a)) for a, b in entries])
+            return Reader(flavours, averaged([_even(projector(region, b, a)) for a, b in entries], generators))
         case measurements.Purity(region):
             return PurityReader(flavours, region)
         case measurements.Snapshots():
@@ -206,7 +207,7 @@ def make_reader(
                 'method="determinant" never visits a basis state, so it has no snapshots. Leave '
                 "method out."
             )
-    return Reader(flavours, list(map(_even, operators)))
+    return Reader(flavours, averaged(list(map(_even, operators)), generators))
 
 
 def _even(operator: Polynomial) -> Polynomial:

@@ -28,7 +28,7 @@ LOST_PRECISION = Doubt(
 )
 _MOST_LOST = 1e-3
 """The share of sweeps that may lose their precision. Each spoils only a few updates."""
-_ROUNDING = 1e-7
+_ROUNDING = 1e-6
 """Of a Green matrix. A value that varies by less, beside its size, is fixed by a symmetry."""
 _FOURTH_ORDER = 0.1
 """A bound on what an extrapolation leaves, as a share of the difference between its two steps."""

@@ -1,5 +1,6 @@
 """From a question to the matrices of its model, and to the words that are measured."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from pmrqmc_core.backends.determinant.phonons.virial import Virial, check_no_mom
 from pmrqmc_core.backends.determinant.polynomials import Polynomial, parts, polynomial
 from pmrqmc_core.backends.determinant.readers import Reader, make_reader
 from pmrqmc_core.backends.determinant.signs import gauged
+from pmrqmc_core.backends.determinant.symmetry import Permutation, symmetries
 from pmrqmc_core.backends.protocol import UnableError
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.terms import BOSON
@@ -74,13 +76,12 @@ def translate(question: Question) -> Translated:
         raise UnableError('with boson modes, method="determinant" has no H². Leave method out.')
     needed = [*operators, h] if energy is not None or isinstance(asked, Twist) else operators
     flavours, spectators = _flavours(question, model, needed)
-    reader = make_reader(flavours, asked, operators, h)
+    reader = make_reader(flavours, asked, operators, h, _symmetries(problem, h, flavours))
     thermodynamics = asked == Averages(thermodynamics=True)
     if thermodynamics:
         diagonal = (isinstance(x, Operand) and not x.form.permutations for x in given)
-        reader.with_squares(
-            [k for k, x in enumerate(diagonal) if x and plain[k] and not powers[k].any()]
-        )
+        wanted = (k for k, x in enumerate(diagonal) if x and plain[k] and not powers[k].any())
+        reader.with_squares({k: operators[k] for k in wanted})
     if not averages:
         powers = np.zeros((len(reader.offsets), 2))
     if energy is not None:
@@ -88,6 +89,19 @@ def translate(question: Question) -> Translated:
     return Translated(
         flavours, reader, powers, spectators, None, thermodynamics or powers[:, 1].any()
     )
+
+
+def _symmetries(problem: Problem, h: Polynomial, flavours: Flavours) -> list[Permutation]:
+    """Return none for a formula, and none that moves a mode into a bath that was replaced."""
+    if not len(flavours.model.pairs) and not flavours.model.phonons:
+        return []
+    fixed: list[tuple[Polynomial, object]] = [(h, "H")]
+    fixed += [(polynomial(charge.terms), value) for charge, value in problem.sector]
+    fixed += [(polynomial(q.terms), np.hstack(x).tobytes()) for q, x in problem.leads]
+    kept = flavours.index[: problem.fermions or len(problem.dims)] >= 0
+    if any(a == b for a, b in itertools.combinations(fixed, 2)):
+        return []  # Equal leads on one mode would have to be counted.
+    return [x for x in symmetries(len(kept), fixed) if np.array_equal(kept[[*x]], kept)]
 
 
 def _flavours(

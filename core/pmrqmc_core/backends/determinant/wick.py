@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.compiled.jit import Complexes, Longs, Reals, entry, inline, kernel
+from pmrqmc_core.compiled.jit import Complexes, Longs, Reals, entry, vectorised
 
 Greens = NDArray[Any]
 """Green matrices, by sample, flavour, row and column."""
@@ -30,7 +30,7 @@ class Words(NamedTuple):
         return int((8 + np.diff(self.first_letter) ** 3 // 2).sum())
 
 
-@inline
+@vectorised
 def _contraction(
     direct: Greens, reverse: Greens, sample: int, a: Longs, p: int, b: Longs, q: int, one: float
 ) -> complex:
@@ -43,7 +43,7 @@ def _contraction(
     return 0j
 
 
-@inline
+@vectorised
 def _fill(matrix: Complexes, at: int, greens: Greens, sample: int, words: Words, word: int) -> int:
     """Put the contractions within a word above the diagonal, and return its length."""
     first, letters = words.first_letter[word], words.letters
@@ -57,7 +57,7 @@ def _fill(matrix: Complexes, at: int, greens: Greens, sample: int, words: Words,
     return length
 
 
-@inline
+@vectorised
 def _pfaffian(a: Complexes, size: int) -> complex:
     """It reads only what lies above the diagonal, and may overwrite all."""
     if size == 2:
@@ -67,7 +67,7 @@ def _pfaffian(a: Complexes, size: int) -> complex:
     return 0j if size % 2 else _eliminate(a, size)
 
 
-@kernel
+@vectorised
 def _eliminate(a: Complexes, size: int) -> complex:
     """Find a Pfaffian by Parlett and Reid's elimination, with pivoting."""
     for i in range(size):
@@ -95,7 +95,7 @@ def _eliminate(a: Complexes, size: int) -> complex:
     return total
 
 
-@inline
+@vectorised
 def _longest(words: Words) -> int:
     longest = 0
     for word in range(len(words.coefficients)):
@@ -103,7 +103,7 @@ def _longest(words: Words) -> int:
     return longest
 
 
-@inline
+@vectorised
 def _coefficient(words: Words, word: int, displacements: Reals, sample: int) -> complex:
     value = complex(words.coefficients[word])
     for k in range(words.first_factor[word], words.first_factor[word + 1]):
@@ -116,22 +116,34 @@ def means(words: Words, greens: Greens, displacements: Reals) -> Complexes:
     """Return the mean of each operator, by sample."""
     found = np.zeros((len(greens), len(words.first_word) - 1), np.complex128)
     matrix = np.zeros((_longest(words), _longest(words)), np.complex128)
+    _add_means(words, greens, displacements, matrix, found)
+    return found
+
+
+@vectorised
+def _add_means(words: Words, greens: Greens, displacements: Reals, matrix: Complexes, found: Complexes) -> None:
     for sample in range(len(greens)):
         for k in range(found.shape[1]):
             for word in range(words.first_word[k], words.first_word[k + 1]):
                 length = _fill(matrix, 0, greens, sample, words, word)
                 factor = _coefficient(words, word, displacements, sample)
                 found[sample, k] += factor * _pfaffian(matrix, length)
-    return found
 
 
 @entry
 def correlations(a: Words, b: Words, states: TwoStates, weights: Complexes, own: bool) -> Complexes:
     """Return Σ weight · ⟨aᵢ(τ) bⱼ⟩ over the samples. With ``own``, only i = j is found."""
-    now, x_now, forward, backward, later, x_later = states
     rows, columns = len(a.first_word) - 1, len(b.first_word) - 1
     found = np.zeros((rows, 1 if own else columns), np.complex128)
     matrix = np.zeros((_longest(a) + _longest(b), _longest(a) + _longest(b)), np.complex128)
+    _add_correlations(a, b, states, weights, own, matrix, found)
+    return found
+
+
+@vectorised
+def _add_correlations(a: Words, b: Words, states: TwoStates, weights: Complexes, own: bool, matrix: Complexes, found: Complexes) -> None:
+    now, x_now, forward, backward, later, x_later = states
+    rows, columns = found.shape
     for s in range(len(now)):
         for i in range(rows):
             for u in range(a.first_word[i], a.first_word[i + 1]):
@@ -150,7 +162,6 @@ def correlations(a: Words, b: Words, states: TwoStates, weights: Complexes, own:
                             factor * _coefficient(b, v, x_now, s) * _pfaffian(matrix, left + right)
                         )
                         found[i, 0 if own else j] += value
-    return found
 
 
 @entry

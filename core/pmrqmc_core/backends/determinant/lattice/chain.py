@@ -25,7 +25,8 @@ Carried = tuple[Stack, Stack, Numbers]
 """The two stacks of a sweep, and the Green matrices at time 0."""
 NEVER = 1 << 60
 """The spacing of samples in a pass that takes none."""
-_PRECISE, _SLOPPY, _REPEATED, _LOST = 1e-9, 1e-7, 1e-5, 1e-3
+_FEW_LINES = 3
+_PRECISE, _SLOPPY, _REPEATED, _LOST = 3e-8, 1e-6, 1e-4, 1e-3
 """Errors of the carried Green matrix. Windows adapt to keep the usual one between the first two. A
 sweep over the third is repeated with shorter ones, and counts as lost if it stays over the last."""
 
@@ -86,7 +87,8 @@ class FieldChain:
 
     def _windows(self, beta: float) -> int:
         least = beta * np.abs(self._vertices.levels).max() / LONGEST_EXPONENT
-        return math.ceil(max(float(self.tuning["windows"]) * beta / self._beta, least, 1))
+        own = float(self.tuning["windows"]) if beta == self._beta else self._engine.first_windows(beta)
+        return math.ceil(max(own, least, 1))
 
     def _stack(self, fields: Fields, edges: Reals, beta: float) -> Stack:
         stack, engine = unit_stack(self._vertices, len(edges)), self._engine
@@ -159,14 +161,16 @@ class FieldChain:
         return self._sweep(idle, fields.values, NEVER, carried, 1)[1][PHASE].conjugate()
 
     def _flip_line(self) -> None:
-        """Offer to reverse a real field at all times on one strong interaction, where it sticks.
+        """Offer to reverse a real field at all times on one interaction, where it may stick.
 
-        The move is its own inverse, so it is accepted with the ratio of the weights.
+        That is a strong one, or any of a few, as an impurity has. The move is its own inverse, so it
+        is accepted with the ratio of the weights.
         """
         decoupling, fields, beta = self._engine.decoupling, self._fields, self._beta
-        if np.iscomplexobj(decoupling.strength) or not decoupling.strong.any():
+        sticky = np.flatnonzero(decoupling.strong | (len(decoupling.strong) <= _FEW_LINES))
+        if np.iscomplexobj(decoupling.strength) or not len(sticky) or not len(self._engine.flavours.model.pairs):
             return
-        kind = self._random.choice(np.flatnonzero(decoupling.strong))
+        kind = sticky[self._random.integers(len(sticky))]
         other = fields._replace(values=np.where(fields.kinds == kind, -1, 1) * fields.values)
         gain = self._log_weight(other, beta) - self._log_weight(fields, beta)
         if self._accepts("line flip", gain.real):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmrqmc_core.backends.determinant.lattice.vertices import Fields, Numbers, Vertices, dressed_leg
-from pmrqmc_core.compiled.jit import Longs, Reals, entry, kernel, vectorised
+from pmrqmc_core.compiled.jit import Longs, Reals, entry, kernel
 
 _BLOCK = 24
 """Legs that are multiplied in at once. Fewer make small products, and more a long recursion."""
@@ -43,7 +43,7 @@ def adjoint_of(a: Numbers) -> Numbers:
     return b
 
 
-@vectorised
+@kernel
 def _apply_legs(u: Numbers, right: Numbers, left: Numbers, deltas: Numbers) -> None:
     """Multiply u from the left by (1 + δ x y) for each row x and y, the first one first."""
     z, overlaps = np.dot(left, u), np.dot(left, right.T)

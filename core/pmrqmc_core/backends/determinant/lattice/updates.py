@@ -16,7 +16,7 @@ from pmrqmc_core.backends.determinant.lattice.vertices import (
     Vertices,
     dressed_leg,
 )
-from pmrqmc_core.compiled.jit import Complexes, Longs, Reals, inline, kernel, vectorised
+from pmrqmc_core.compiled.jit import Complexes, Longs, Reals, kernel, vectorised
 from pmrqmc_core.compiled.rng import Generator, uniform
 
 BLOCK = 12
@@ -40,6 +40,7 @@ class Pending(NamedTuple):
     rank: Longs
     slot: Longs
     """For each point of the block and each of its legs, the leg's place within its flavour."""
+    scratch: Numbers
 
 
 @kernel
@@ -53,7 +54,14 @@ def new_pending(greens: Numbers) -> Pending:
         np.empty((count, 2 * room, size), greens.dtype),
         np.zeros(count, np.int64),
         np.zeros((BLOCK, MOST_LEGS), np.int64),
+        np.empty((size, size), greens.dtype),
     )
+
+
+@kernel
+def _multiply(a: Numbers, b: Numbers, product: Numbers) -> None:
+    """Numba's call of BLAS counts references, so a vectorised kernel cannot make it."""
+    np.dot(a, b, product)
 
 
 @vectorised
@@ -76,7 +84,7 @@ def _element(pending: Pending, f: int, i: int, j: int) -> complex:
     return total
 
 
-@inline
+@vectorised
 def _change_leg(pending: Pending, f: int, j: int, exponent: complex, behind: bool) -> None:
     """Multiply the propagator by a leg, ``behind`` the time of G or else just ahead of it.
 
@@ -93,7 +101,7 @@ def _change_leg(pending: Pending, f: int, j: int, exponent: complex, behind: boo
     pending.rank[f] += 1
 
 
-@inline
+@vectorised
 def _pass_kick(vertices: Vertices, pending: Pending, kind: int, at: int, value: complex) -> float:
     """Turn G into B G B⁻¹ for each leg B, and return d ln|weight|/d value."""
     legs, first, force = pending.legs, vertices.first_leg[kind], 0.0
@@ -111,7 +119,7 @@ def _pass_kick(vertices: Vertices, pending: Pending, kind: int, at: int, value: 
     return force
 
 
-@inline
+@vectorised
 def _moments(vertices: Vertices, pending: Pending, kind: int, at: int) -> tuple[complex, complex]:
     """Return ⟨A⟩ and ⟨A²⟩ at a point that has no vertex."""
     first, sigma, slot = vertices.first_leg[kind], vertices.sigma[kind], pending.slot
@@ -131,14 +139,14 @@ def _moments(vertices: Vertices, pending: Pending, kind: int, at: int) -> tuple[
     return one + sigma * two - centre, centre + sigma * (2 * both - one - two)
 
 
-@inline
+@vectorised
 def _ratio(value: complex, moments: tuple[complex, complex]) -> complex:
     """Return ⟨e^(λsA)⟩, the factor by which a vertex changes the weight."""
     rise = np.exp(value)
     return complex(1 + ((rise - 1 / rise) * moments[0] + (rise + 1 / rise - 2) * moments[1]) / 2)
 
 
-@kernel
+@vectorised
 def _load(
     vertices: Vertices,
     points: Fields,
@@ -159,23 +167,24 @@ def _load(
     for f in range(len(greens)):
         count = pending.loaded[f]
         if count:
-            np.dot(legs[X, f][:count], greens[f].T, legs[GX, f][:count])
-            np.dot(legs[Y, f][:count], greens[f], legs[YG, f][:count])
+            _multiply(legs[X, f][:count], greens[f].T, legs[GX, f][:count])
+            _multiply(legs[Y, f][:count], greens[f], legs[YG, f][:count])
 
 
-@kernel
+@vectorised
 def _flush(greens: Numbers, pending: Pending) -> None:
+    change = pending.scratch
     for f in range(len(greens)):
         rank = pending.rank[f]
         if rank:
-            change = np.dot(pending.columns[f][:rank].T, pending.rows[f][:rank])
+            _multiply(pending.columns[f][:rank].T, pending.rows[f][:rank], change)
             for i in range(len(change)):
                 for j in range(len(change)):
                     greens[f, i, j] += change[i, j]
         pending.loaded[f] = pending.rank[f] = 0
 
 
-@kernel
+@vectorised
 def update_block(
     vertices: Vertices,
     points: Fields,
@@ -223,7 +232,7 @@ def update_block(
     _flush(greens, pending)
 
 
-@inline
+@vectorised
 def _draw(
     vertices: Vertices,
     kind: int,

@@ -58,8 +58,8 @@ class Walker(FieldChain):
     def sweep(self, wanted: Wanted) -> Reading:
         engine, beta, timed = self._engine, self._beta, len(wanted.taus) > 0
         angles = ANGLES ** len(self.tuning["potentials"])
-        each = (4 if angles == 1 else 4 + 25 * angles) * engine.product_work()
-        each += angles * (wanted.work + 3 * engine.decoupling.work)
+        each = (6 if angles == 1 else 6 + 25 * angles) * engine.product_work()
+        each += angles * (wanted.work + 2 * engine.decoupling.work)
         cost = engine.cost(beta)
         spacing = NEVER if timed else math.ceil(min(2 * each / cost, 1) * engine.points(beta))
         passes = math.ceil(_LEAST_WORK / cost / (2 if timed else 1))
@@ -138,7 +138,7 @@ class Walker(FieldChain):
             some = slice(self._random.integers(_HEAT_SHARE), None, _HEAT_SHARE)
             arguments = greens[some], orders[some], self._beta, wanted.centre
             squared = _HEAT_SHARE * weights[some] @ squared_deviations(decoupling, *arguments)
-        variates = []
+        variates = [(weights @ (orders / self._beta - vertices)).real]
         if not (in_sector or len(wanted.taus)):
             variates.append((activity / self._beta - weights @ vertices).real)
             variates += [weights.sum().real - 1] * self._positive
