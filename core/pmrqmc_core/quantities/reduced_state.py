@@ -29,7 +29,7 @@ _MOST_NUMBERS = 1 << 24
 class DensityMatrix(Quantity):
     """The last estimates of a report are the region's entries in the given basis.
 
-    ``real`` says whether H has a real matrix.
+    ``real`` says whether H has a real matrix. It need not have one in a turned basis.
     """
 
     def request(self, sampler: Sampler[Any], prepared: Prepared) -> Request:
@@ -38,7 +38,7 @@ class DensityMatrix(Quantity):
         kraus = kraus.reshape(len(kraus), -1, kraus.shape[-1])
         is_turned = not np.array_equal(kraus, np.eye(kraus.shape[-1])[np.newaxis])
         rows, columns = np.triu_indices(math.prod(shape))
-        formulas = sampler.formulas((rows == columns) | self.real)
+        formulas = sampler.formulas((rows == columns) | (self.real and not is_turned))
         if not is_turned:
             self.name = lambda k: f"element [{rows[k]}, {columns[k]}]"
 
