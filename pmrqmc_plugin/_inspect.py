@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from pmrqmc_adapters import as_operator, form_to_qobj, to_terms
+from pmrqmc_core.backends.determinant.backend import positive_weights
 from pmrqmc_core.backends.pmr.analysis.sign.verdict import decide_sign
 from pmrqmc_core.backends.pmr.analysis.sign.witness import ClosedWalk
 from pmrqmc_core.backends.pmr.planning.problem import FormProblem
@@ -19,7 +20,8 @@ from pmrqmc_core.form.merge import to_form
 from pmrqmc_core.form.residue import without_residue
 from pmrqmc_core.form.shifts.cycles import fundamental_cycles, permutation_order
 from pmrqmc_core.form.shifts.hermite import centred
-from pmrqmc_plugin._arguments.settings import read_basis
+from pmrqmc_core.problem.problem import Operand, Problem
+from pmrqmc_plugin._arguments.settings import read_basis, read_method
 
 _SHOWN = 12
 
@@ -148,13 +150,17 @@ def to_pmr(H: Any, cutoff: int | None = None) -> PMRForm:
     return PMRForm(*_lower(H, cutoff))
 
 
-def sign_problem(H: Any, cutoff: int | None = None, basis: str = "given") -> SignReport:
+def sign_problem(
+    H: Any, cutoff: int | None = None, basis: str = "given", method: str = "worldline"
+) -> SignReport:
     """Report whether every closed walk of H has the phase arg Πₖ (−⟨zₖ₊₁|H|zₖ⟩) = 0.
 
     If so, every weight is positive at every β. ``.sign_free`` is True only with a proof: a diagonal
     unitary that makes H stoquastic. It is False only with a ``.witness``, and None if neither was
     found. The answer is over all sectors, for the basis that H is written in, or with
-    ``basis="auto"`` for the one that the solvers choose; ``.reason`` then says what changed.
+    ``basis="auto"`` for the one that the solvers choose; ``.reason`` then says what changed. With
+    ``method="auto"`` a proof that determinants are positive counts too, and with
+    ``method="determinant"`` only that does.
 
     >>> import qutip as qt, pmrqmc_plugin as pmr
     >>> x = [pmr.local(qt.sigmax(), i) for i in range(3)]
@@ -166,9 +172,20 @@ def sign_problem(H: Any, cutoff: int | None = None, basis: str = "given") -> Sig
     >>> pmr.sign_problem(x[0] * x[1] + x[1] * x[2] + x[2] * x[0], basis="auto").sign_free
     True
     """
-    search = read_basis(basis) == "auto"
+    search, method = read_basis(basis) == "auto", read_method(method)
     form, sites = _lower(H, cutoff)
     _check_hermitian(form)
+    if method in ("worldline", "walk"):
+        return _worldline_report(form, sites, search)
+    report = SignReport(None, None, "no decoupling is known in which determinants are positive")
+    if method == "auto" and (report := _worldline_report(form, sites, search)).sign_free:
+        return report
+    (terms,), _ = to_terms([as_operator(H, "H")], cutoff)
+    proof = positive_weights(Problem(Operand(terms), sites))
+    return SignReport(True, None, f"by determinants, as {proof}") if proof else report
+
+
+def _worldline_report(form: Form, sites: tuple[str, ...], search: bool) -> SignReport:
     change = ""
     if search and (chosen := _solvers_choice(form)):
         done = describe(chosen, sites)

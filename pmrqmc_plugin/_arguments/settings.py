@@ -81,7 +81,7 @@ def read_settings(given: Mapping[str, Any]) -> GivenSettings:
     return GivenSettings(
         goal=Goal(tolerance, None if timeout is None else _timeout(timeout)),
         seeds=_seeds(given.get("seeds")),
-        method=_choice(given.get("method", "auto"), "method", methods()),
+        method=read_method(given.get("method", "auto")),
         basis=read_basis(given.get("basis", DEFAULT_BASIS)),
         tempering=_switch(given.get("tempering"), "tempering"),
         baths=_baths(given.get("baths")),
@@ -94,6 +94,10 @@ def read_settings(given: Mapping[str, Any]) -> GivenSettings:
         checkpoint=_checkpoint(given.get("checkpoint")),
         display=partial(progress_bar, _switch(given.get("progress_bar"), "progress_bar")),
     )
+
+
+def read_method(method: Any) -> str:
+    return _choice(method, "method", methods())
 
 
 def read_basis(basis: Any) -> str:

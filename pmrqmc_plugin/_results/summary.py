@@ -61,6 +61,8 @@ def _oriented(record: Record) -> list[list[str]]:
 
 def _heading(record: Record) -> str:
     stats = record.stats
+    if stats["method"] == "wick":
+        return f"ThermalResult: exact by Wick's theorem, in {stats['run time']:.3g} s"
     sweeps = np.sum(stats["sweeps"], dtype=np.int64)
     return (
         f"ThermalResult: {stats['method']} sampler, {stats['chains']} chains, "

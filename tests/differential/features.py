@@ -35,10 +35,20 @@ class Features(NamedTuple):
 _AVERAGES = {"expect", "energy", "specific heat", "variance", "derive"}
 _UNTIMED = _AVERAGES | {"free energy", "entropy", "ptrace"}
 
+
+def _has_determinants(f):
+    fermions = f.species == "fermions" and f.width <= 2 and f.sector != "nonlinear" and not f.bath
+    with_mode = f.quantity not in ("specific heat", "free energy", "entropy", "Rényi entropy")
+    return (
+        fermions and f.quantity != "snapshots" and (not f.mode or (with_mode and not f.tempering))
+    )
+
+
 METHODS: dict[str, Callable[[Features], bool]] = {
     "auto": lambda f: True,
     "worldline": lambda f: True,
     "walk": lambda f: f.quantity in _UNTIMED and not f.bath,
+    "determinant": _has_determinants,
 }
 """A method joins the test by one entry, which says what it promises to serve."""
 
@@ -61,6 +71,8 @@ CHOICES = Features(
 )
 _RARE = {"mode": True, "bath": True, "basis": "given", "betas": 2}
 """These switch many moves off, or take long, so they get one case in four."""
+_FERMIONS = 0.1
+"""The share of cases that go to determinants, which few random ones could."""
 
 
 def is_promised(f):
@@ -68,12 +80,15 @@ def is_promised(f):
 
 
 def random_features(rng, **fixed):
+    share = {"method": "determinant", "species": "fermions"} if rng.random() < _FERMIONS else {}
+    if fixed.keys() & {"method", "species", "bath", "quantity", "sector", "width", "mode"}:
+        share = {}
     while True:
         drawn = {name: own[rng.integers(len(own))] for name, own in CHOICES._asdict().items()}
         for name, rare in _RARE.items():
             common = next(x for x in getattr(CHOICES, name) if x != rare)
             drawn[name] = rare if rng.random() < 0.25 else common
-        if is_promised(features := Features(**drawn | fixed)):
+        if is_promised(features := Features(**drawn | share | fixed)):
             return features
 
 

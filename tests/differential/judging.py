@@ -25,6 +25,7 @@ _HASTE = [
 """A quarter of the usual work, and little patience with doubts. A timeout would not be seeded."""
 _REFUSALS = re.compile(
     "unbounded below|give no snapshots|past the limit of|cannot be integrated out|half a period"
+    r"|with boson modes|any function of b \+ b†|no free energy or entropy in a sector"
 )
 """The documented limits that depend on the numbers that were drawn."""
 

@@ -19,7 +19,8 @@ def test_the_cases_hold_every_pair_of_features():
     axes = [[(name, x) for x in own] for name, own in CHOICES._asdict().items()]
     pairs = {pair for two in itertools.combinations(axes, 2) for pair in itertools.product(*two)}
     for pair in pairs - covered:
-        assert not is_promised(PLAIN._replace(**dict(pair))), pair
+        for species in ("qubits", "fermions"):
+            assert not is_promised(PLAIN._replace(**{"species": species} | dict(pair))), pair
 
 
 def check(cases):

@@ -159,10 +159,18 @@ def test_a_function_that_diverges_ends_at_its_largest_frequency():
     [
         (DRUDE, TypeError, "list of .* pairs"),
         ([DRUDE, DRUDE], TypeError, "list of .* pairs"),
-        ((Z, DRUDE), TypeError, "must be a qutip.BosonicEnvironment, not Qobj"),
+        (
+            (Z, DRUDE),
+            TypeError,
+            "must be a qutip.BosonicEnvironment or FermionicEnvironment, not Qobj",
+        ),
         ([(np.exp, Z)], TypeError, "from_spectral_density"),
         ([(DRUDE, "Z")], TypeError, r"operator in baths\[0\]"),
-        ([(qt.LorentzianEnvironment(1, 0, 1, 1), Z)], TypeError, "fermionic"),
+        (
+            [(qt.LorentzianEnvironment(1, 0, 1, 1), Z)],
+            ValueError,
+            "quadratic or products of two densities",
+        ),
         ([(DRUDE, Z), (DRUDE, qt.sigmap())], ValueError, r"baths\[1\] is not Hermitian"),
         ((custom(lambda w: (1 - w) * w * np.exp(-w)), Z), ValueError, "negative at ω = 1"),
         ((custom(lambda w: np.sqrt(2 - w) * w), Z), ValueError, "not finite at ω = 2"),

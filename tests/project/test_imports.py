@@ -44,6 +44,9 @@ ORDERS = {
     PMR / "worldline": """state memory model assembly component measuring moves registry mix sharing
         remembering sweep winding lingering pooling worldline_sampler glued_sampler""",
     PMR / "worldline" / "moves": "*",
+    CORE / "backends" / "determinant": """polynomials model signs wick samples flavours baths
+        symmetry readers free decoupling projection lattice phonons translation formula threads
+        variates rung sampler backend""",
     PLUGIN: "_values _messages _arguments _results _solvers _inspect __init__ _cli __main__",
 }
 """A child of a folder imports only earlier ones. Those under a star do not import each other."""

@@ -17,7 +17,7 @@ def methods() -> tuple[str, ...]:
 
 
 def choose(question: Question, session: Session) -> Offer:
-    """Take the offer that is cheapest, allowing for its sign. A checkpoint keeps to its back end."""
+    """Take the cheapest offer, allowing for its sign. A checkpoint keeps to its back end."""
     method = session.resumed.identity["method"][0] if session.resumed else session.settings.method
     offers, refusals = list[Offer](), dict[Backend, ValueError]()
     for backend in BACKENDS:

@@ -9,7 +9,7 @@ import numpy as np
 from pmrqmc_core.compiled.program import Program
 from pmrqmc_core.tempering.run import STOPPED, Run, Rung
 
-# Numba's calling convention: a status, from places for a result and an exception, and the arguments.
+# Numba's calling convention: a status, from places for a result and an exception, and arguments.
 _Routine = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 2, *[ctypes.py_object] * 2)
 
 

@@ -17,11 +17,12 @@ from pmrqmc_core.backends.determinant.sampler import (
     ExtrapolatingSampler,
     PuritySampler,
 )
-from pmrqmc_core.backends.determinant.translation import Translated, translate
+from pmrqmc_core.backends.determinant.signs import gauged
+from pmrqmc_core.backends.determinant.translation import Translated, fermion_model, translate
 from pmrqmc_core.backends.protocol import Backend, Offer, Prepared, RegionMap, UnableError
 from pmrqmc_core.compiled.jit import Longs
 from pmrqmc_core.problem.measurements import Potential, Purity, ReducedState
-from pmrqmc_core.problem.problem import Question
+from pmrqmc_core.problem.problem import Problem, Question
 from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.session import Session
 from pmrqmc_core.tempering.bridging import PotentialSampler
@@ -75,6 +76,17 @@ def offer_sampler(question: Question, session: Session) -> Offer:
 
     trial = partial(DeterminantSampler, coldest.engines[-1:], asked.bare(), beta)
     return Offer(bool(asked.flavours.gauged.proof), cost, prepare, trial, _is_planar(model, beta))
+
+
+def positive_weights(problem: Problem) -> str:
+    """Return why every determinant of a problem is positive, or nothing if that is not known."""
+    try:
+        model = fermion_model(problem)[0]
+    except UnableError:
+        return ""
+    if len(model.pairs) or model.phonons:
+        return gauged(model).proof
+    return "H is quadratic, so nothing is sampled"
 
 
 def _is_free_to_choose(session: Session) -> bool:

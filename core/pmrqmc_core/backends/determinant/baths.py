@@ -92,7 +92,8 @@ def with_small_baths(
         touched, lead = len(np.unique(h[bath][:, own].nonzero()[1])), np.any(bath >= given)
         if found := (lead or len(bath) > _SMALL_BATH * touched) and _eigenstates(h, own, bath):
             energies, across = found
-            highest = _HIGHEST * system if lead else max(_HIGHEST * system, *np.abs(energies))
+            highest = _HIGHEST * (system + float(np.linalg.norm(across)))
+            highest = highest if lead else max(highest, *np.abs(energies))
             new, across = _few_levels(energies, across, beta, highest)
             block = sparse.block_array([[h[own][:, own], across.conj().T], [across, np.diag(new)]])
             levels += [*energies, *new]

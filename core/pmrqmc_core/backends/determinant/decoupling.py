@@ -4,8 +4,8 @@ For two orbitals, A = n₁ + σn₂ − (1 + σ)/2 has the values 0 and ±1, and
 
     V (nₐ − ½)(nᵦ − ½) = constant − (γ/2) Σₛ e^(λsA),    with γ (cosh λ − 1) = −σV/2.
 
-Expanding e^(−βH) in these *vertices* leaves free fermions (Rombouts, Heyde and Jachowicz, Phys. Rev.
-Lett. 82, 4155). The choice of σ and of the orbitals is the *channel*:
+Expanding e^(−βH) in these *vertices* leaves free fermions (Rombouts, Heyde and Jachowicz, Phys.
+Rev. Lett. 82, 4155). The choice of σ and of the orbitals is the *channel*:
 
 | Channel   | Orbitals      | λ         | Taken for |
 |-----------|---------------|-----------|-----------|
@@ -23,12 +23,16 @@ from pmrqmc_core.backends.determinant.samples import NO_BOSONS
 from pmrqmc_core.backends.determinant.wick import Greens
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
 
-_REAL_RATE, _IMAGINARY_RATE = 1 / 16, 1 / 3
+_REAL_RATE, _MILD_RATE, _IMAGINARY_RATE = 1 / 14, 1 / 4, 1 / 3
 """γ over |V|. A smaller one needs fewer vertices, but each then changes the weight more violently.
 For an imaginary λ it must be over 1/4, where s would no longer matter."""
-_STRONG = 1.2
-"""|V| over half the bandwidth, from which twins take the imaginary channel. It keeps the symmetry
-that rotates the order parameter, and costs about three times as much for each vertex."""
+_SMALL = 32
+"""Up to these rows vertices are cheap, so they get the mild rate, whose samples vary less."""
+_STICKY, _STRONG = 1.2, 1.8
+"""|V| over half the bandwidth, from which a real field may stick, and from which twins take the
+imaginary one. That keeps the symmetry which rotates the order parameter, at thrice the cost."""
+_FEW = 3
+"""So few interactions, as an impurity has, may stick whatever their size."""
 
 
 class Decoupling:
@@ -48,10 +52,12 @@ class Decoupling:
         first, second = model.components()[self.pairs.T]
         self.hops = (couplings > 0) & (first == second) & (not flavours.nambu)
         half_width = abs(model.shaken()).sum(axis=1)[self.pairs].max(axis=1, initial=0)
-        self.strong = np.abs(couplings) > _STRONG * half_width
-        imaginary = flavours.twins and bool(self.strong.any())
+        imaginary = flavours.twins and bool(np.any(np.abs(couplings) > _STRONG * half_width))
+        sticky = (np.abs(couplings) > _STICKY * half_width) | (len(couplings) <= _FEW)
+        self.sticky = np.flatnonzero(sticky & (not imaginary and len(model.pairs) > 0))
+        real_rate = _MILD_RATE if flavours.size <= _SMALL else _REAL_RATE
         self.sigma = np.sign(couplings) * (1 if imaginary else -1)
-        self.rate: Reals = np.abs(couplings) * (_IMAGINARY_RATE if imaginary else _REAL_RATE)
+        self.rate: Reals = np.abs(couplings) * (_IMAGINARY_RATE if imaginary else real_rate)
         self.curvature: Reals = -self.sigma * couplings / (2 * self.rate)
         """cosh λ − 1."""
         self.strength = np.arccosh(1 + self.curvature + (0j if imaginary else 0))

@@ -13,8 +13,8 @@ from pmrqmc_core.form.terms import Band, Product, Terms
 Word = tuple[int, ...]
 """A product of *letters* as they are written: 2a stands for cₐ, and 2a + 1 for its adjoint.
 
-For the boson mode m, −2 − 2m stands for X = b + b†, and −1 − 2m for P = i(b† − b). These come first,
-and their products are symmetrised as Weyl's are.
+For the boson mode m, −2 − 2m stands for X = b + b†, and −1 − 2m for P = i(b† − b). These come
+first, and their products are symmetrised as Weyl's are.
 """
 Polynomial = dict[Word, complex]
 _MOST_WORDS = 1 << 16

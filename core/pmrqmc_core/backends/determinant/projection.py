@@ -12,13 +12,13 @@ import numpy as np
 from pmrqmc_core.backends.determinant.flavours import Flavours
 from pmrqmc_core.backends.determinant.samples import Displaced, Samples
 from pmrqmc_core.backends.determinant.wick import Greens
-from pmrqmc_core.compiled.jit import Complexes, Reals
+from pmrqmc_core.compiled.jit import Reals
 
 ANGLES = 3
 """For each charge. They are evenly spaced from a random start, which is unbiased for any number.
 Those charges that are multiples of it away from the target then only add noise."""
 _LARGEST_STEP = 0.5
-"""Of βμ in one sweep. In a gap the mean charge hardly responds, and a Newton step would overshoot."""
+"""Of βμ in one sweep. In a gap the mean charge hardly responds, and Newton would overshoot."""
 
 
 def projected(
@@ -34,7 +34,7 @@ def projected(
     angles = (2 * np.pi / ANGLES * (offsets[:, None] + grid)).reshape(-1, len(targets))
     z = np.exp(1j * np.tensordot(angles, charges, 1))[..., np.newaxis]
 
-    def divisor(greens: Greens) -> tuple[Greens, Complexes]:
+    def divisor(greens: Greens) -> tuple[Greens, Greens]:
         greens = np.repeat(greens, len(grid), axis=0)
         return greens, greens + z * (np.eye(flavours.size) - greens)
 

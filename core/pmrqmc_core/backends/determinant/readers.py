@@ -108,7 +108,7 @@ class _TwoTimesReader(Reader):
             )
             if self._operators:
                 later.append(samples.weights @ wick.means(self._a, *greens[4:]))
-        values = np.ravel(found if self._asked.taus else times.weights @ np.array(found))
+        values: Complexes = np.ravel(found if self._asked.taus else times.weights @ np.array(found))
         if not self._operators:
             return values
         own = super().read(samples, times, beta)
@@ -169,7 +169,8 @@ class PurityReader(Reader):
     def __init__(self, flavours: Flavours, region: tuple[int, ...]) -> None:
         super().__init__(flavours)
         self._append(np.ones(1), np.ones(1))
-        self._letters = flavours.letters((2 * flavours.index[[*region], None] + [0, 1]).ravel())
+        modes = flavours.index[[*region]]
+        self._letters = flavours.letters(np.column_stack([2 * modes, 2 * modes + 1]).ravel())
         self._majoranas = np.kron(np.eye(len(region)), [[1, 1], [-1j, 1j]])
         self.work = 100 * len(region) ** 3
 
@@ -199,7 +200,9 @@ def make_reader(
         case measurements.ReducedState(region):
             check_reduced_size([2] * len(region))
             entries = itertools.combinations_with_replacement(range(2 ** len(region)), 2)
-            return Reader(flavours, averaged([_even(projector(region, b, a)) for a, b in entries], generators))
+            return Reader(
+                flavours, averaged([_even(projector(region, b, a)) for a, b in entries], generators)
+            )
         case measurements.Purity(region):
             return PurityReader(flavours, region)
         case measurements.Snapshots():

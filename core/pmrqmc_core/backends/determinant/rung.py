@@ -1,4 +1,4 @@
-"""A working copy of a state, whose sweeps turn the readings of walkers into the columns of a bin."""
+"""A working copy of a state, whose sweeps turn the walkers' readings into a bin's columns."""
 
 import math
 from collections.abc import Callable, Sequence

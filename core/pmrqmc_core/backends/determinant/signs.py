@@ -49,7 +49,7 @@ def gauged(model: Model) -> Gauged:
         and _is_real(real.model.hopping)
     ):
         phonons = real.model.phonons
-        phonons = phonons and phonons._replace(values=phonons.values.real + 0j)
+        phonons = phonons and phonons._replace(values=phonons.values.real.astype(complex))
         hopping = real.model.hopping.real.astype(complex)
         plain = real._replace(model=replace(real.model, hopping=hopping, phonons=phonons))
     if not len(model.pairs) and not model.phonons:
@@ -183,7 +183,7 @@ def _is_real(h: Any) -> bool:
 
 
 def _has_kramers_pairs(model: Model) -> bool:
-    """Time reversal takes the first mode of each pair to the second, and that to minus the first."""
+    """Time reversal takes the first mode of a pair to the second, and that to minus the first."""
     pairs = model.pairs
     if np.any(model.couplings > 0) or not pairs.size == len(np.unique(pairs)) == model.modes:
         return False

@@ -28,7 +28,7 @@ class Translated(NamedTuple):
     """For each value, the multiples of H and H² that it consists of."""
     spectators: Spectators
     energy: Reader | None
-    """Measures H, if that is more or less than the fermions that are sampled. H² is then unknown."""
+    """Measures H, if it is not that of the sampled fermions. H² is then unknown."""
     heat: bool
     """H² is wanted."""
 
@@ -43,7 +43,7 @@ def fermion_model(problem: Problem) -> tuple[Model, Polynomial]:
     fermions = problem.fermions or (len(dims) if leads and set(dims) == {2} else 0)
     if len(leads) < len(problem.baths) or not fermions or set(dims[fermions:]) - {BOSON}:
         raise UnableError(
-            'method="determinant", which fermionic baths need too, takes fermion modes and harmonic '
+            'method="determinant", which fermionic baths need too, takes fermion and harmonic '
             "modes, but no spins, cutoff or bosonic baths. Leave method or those baths out."
         )
     h = polynomial(problem.hamiltonian.terms)

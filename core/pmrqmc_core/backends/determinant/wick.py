@@ -121,7 +121,9 @@ def means(words: Words, greens: Greens, displacements: Reals) -> Complexes:
 
 
 @vectorised
-def _add_means(words: Words, greens: Greens, displacements: Reals, matrix: Complexes, found: Complexes) -> None:
+def _add_means(
+    words: Words, greens: Greens, displacements: Reals, matrix: Complexes, found: Complexes
+) -> None:
     for sample in range(len(greens)):
         for k in range(found.shape[1]):
             for word in range(words.first_word[k], words.first_word[k + 1]):
@@ -141,7 +143,15 @@ def correlations(a: Words, b: Words, states: TwoStates, weights: Complexes, own:
 
 
 @vectorised
-def _add_correlations(a: Words, b: Words, states: TwoStates, weights: Complexes, own: bool, matrix: Complexes, found: Complexes) -> None:
+def _add_correlations(
+    a: Words,
+    b: Words,
+    states: TwoStates,
+    weights: Complexes,
+    own: bool,
+    matrix: Complexes,
+    found: Complexes,
+) -> None:
     now, x_now, forward, backward, later, x_later = states
     rows, columns = found.shape
     for s in range(len(now)):

@@ -25,7 +25,6 @@ Carried = tuple[Stack, Stack, Numbers]
 """The two stacks of a sweep, and the Green matrices at time 0."""
 NEVER = 1 << 60
 """The spacing of samples in a pass that takes none."""
-_FEW_LINES = 3
 _PRECISE, _SLOPPY, _REPEATED, _LOST = 3e-8, 1e-6, 1e-4, 1e-3
 """Errors of the carried Green matrix. Windows adapt to keep the usual one between the first two. A
 sweep over the third is repeated with shorter ones, and counts as lost if it stays over the last."""
@@ -87,14 +86,18 @@ class FieldChain:
 
     def _windows(self, beta: float) -> int:
         least = beta * np.abs(self._vertices.levels).max() / LONGEST_EXPONENT
-        own = float(self.tuning["windows"]) if beta == self._beta else self._engine.first_windows(beta)
+        own = (
+            float(self.tuning["windows"])
+            if beta == self._beta
+            else self._engine.first_windows(beta)
+        )
         return math.ceil(max(own, least, 1))
 
     def _stack(self, fields: Fields, edges: Reals, beta: float) -> Stack:
         stack, engine = unit_stack(self._vertices, len(edges)), self._engine
         fill_stack(self._vertices, fields, edges, beta, stack)
         self.work += len(fields.times) * engine.point_work() / 3
-        self.work += 9 * len(edges) * engine.product_work() + 20_000
+        self.work += 9 * len(edges) * engine.product_work() + 50_000
         return stack
 
     def _start(self, fields: Fields, windows: int) -> Carried:
@@ -111,7 +114,7 @@ class FieldChain:
             self._vertices, fields, wanted, self._beta, spacing, carried, totals, self._rng
         )
         self.work += len(done.forces) * engine.point_work()
-        self.work += 20 * len(carried[0].u) * engine.product_work() + 30_000
+        self.work += 20 * len(carried[0].u) * engine.product_work() + 100_000
         return done, totals.tolist()
 
     def _pass(self, spacing: int) -> tuple[Swept, complex]:
@@ -163,12 +166,10 @@ class FieldChain:
     def _flip_line(self) -> None:
         """Offer to reverse a real field at all times on one interaction, where it may stick.
 
-        That is a strong one, or any of a few, as an impurity has. The move is its own inverse, so it
-        is accepted with the ratio of the weights.
+        The move is its own inverse, so it is accepted with the ratio of the weights.
         """
-        decoupling, fields, beta = self._engine.decoupling, self._fields, self._beta
-        sticky = np.flatnonzero(decoupling.strong | (len(decoupling.strong) <= _FEW_LINES))
-        if np.iscomplexobj(decoupling.strength) or not len(sticky) or not len(self._engine.flavours.model.pairs):
+        fields, beta = self._fields, self._beta
+        if not len(sticky := self._engine.decoupling.sticky):
             return
         kind = sticky[self._random.integers(len(sticky))]
         other = fields._replace(values=np.where(fields.kinds == kind, -1, 1) * fields.values)

@@ -9,7 +9,7 @@ from pmrqmc_core.backends.protocol import UnableError
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.limits import MAX_BYTES
 
-_IDLE = 1 / 8
+_IDLE = 3 / 8
 """The idle rate over |V|. With less, vertices come and go more seldom, and sweeps are quicker."""
 _EXPONENT_PER_WINDOW = 8.0
 """A new chain's windows are this long, in units of the largest level or interaction."""

@@ -24,7 +24,7 @@ def squared_deviations(
     """Return (H − centre)² by sample, which may have ``orders`` vertices.
 
     H commutes with the propagator, so one factor H may stand at any time. Its vertices are then
-    counted, as order/β. Its quadratic part K adds d⟨H⟩/dη under e^(ηK), for which dG = −(1 − G) h G.
+    counted, as order/β. Its quadratic part K adds d⟨H⟩/dη under e^(ηK), where dG = −(1 − G) h G.
     ⟨H⟩ is quadratic in G, so a central difference gives that exactly.
     """
     h = decoupling.flavours.h

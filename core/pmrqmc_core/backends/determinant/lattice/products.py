@@ -145,7 +145,7 @@ def window_end(times: Reals, first: int, end: float) -> int:
 
 @kernel
 def stable_green(left: Stack, at: int, right: Stack, other: int, f: int) -> Numbers:
-    """Return (1 + L R)⁻¹, where ``right`` holds the adjoint of R. `green_matrices` has the formula."""
+    """Return (1 + L R)⁻¹, where ``right`` holds the adjoint of R. See `green_matrices`."""
     size, adjoint = left.logs.shape[2], adjoint_of(left.u[at, f])
     bracket = np.dot(adjoint, right.u[other, f])
     inner = np.dot(left.t[at, f], adjoint_of(right.t[other, f]))
@@ -190,4 +190,4 @@ def _halves(stack: Stack) -> tuple[Numbers, Numbers]:
 
 
 def _adjoint(a: Numbers) -> Numbers:
-    return a.conj().swapaxes(-1, -2)
+    return np.asarray(a.conj().swapaxes(-1, -2))

@@ -201,7 +201,7 @@ def update_block(
 
     A point is idle with the weight of its idle rate, and has the field s with (γ/2) |⟨e^(λsA)⟩|.
     If there are ``wanted`` values, it takes its own instead. With ``stop_at_last``, the last point
-    is only made idle, and is left to the next block. A kick stays, and gets its entry in ``forces``.
+    is only made idle, and is left to the next block. A kick stays, and its force is noted.
     """
     _load(vertices, points, block, greens, pending)
     for point in range(block[0], block[1]):

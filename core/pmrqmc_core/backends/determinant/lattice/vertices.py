@@ -1,8 +1,8 @@
 """The vertices of a model in the eigenbasis of h, and a configuration of them.
 
-A vertex is a product of commuting *legs* 1 + (e^(λa) − 1) u u†, each for one orbital u of one flavour.
-Between vertices the propagator is diagonal. So each leg changes a Green matrix by a matrix of rank
-one (Iazzi and Troyer, arXiv:1411.0683).
+A vertex is a product of commuting *legs* 1 + (e^(λa) − 1) u u†, each for an orbital u of one
+flavour. Between vertices the propagator is diagonal. So each leg changes a Green matrix by a matrix
+of rank one (Iazzi and Troyer, arXiv:1411.0683).
 """
 
 import math
@@ -59,7 +59,7 @@ class Fields(NamedTuple):
     """λs, or 0 at an idle point."""
 
     def reversed(self) -> "Fields":
-        """Return the configuration whose propagator is the adjoint, and whose weight the conjugate."""
+        """Return the configuration with the adjoint propagator and the conjugate weight."""
         return Fields(
             1 - self.times[::-1], self.kinds[::-1].copy(), self.values[::-1].conj().copy()
         )

@@ -21,8 +21,11 @@ from pmrqmc_core.compiled.jit import Reals
 
 _LEAST_WORK = 500_000
 """Small models take several passes as one sweep, or Python's overhead would dominate."""
-_OVERHEAD = 200_000
+_OVERHEAD = 700_000
 """Nanoseconds that a sweep spends in Python."""
+_ROUNDING = 1e-6
+"""Two estimators of one mean that agree so well are the same one. The rounding in their difference
+has no zero mean, and a fit would magnify it into a bias."""
 _HEAT_SHARE = 3
 """The square of the energy costs more than all the rest, so one in so many samples has it."""
 
@@ -137,12 +140,15 @@ class Walker(FieldChain):
         if wanted.heat:
             some = slice(self._random.integers(_HEAT_SHARE), None, _HEAT_SHARE)
             arguments = greens[some], orders[some], self._beta, wanted.centre
-            squared = _HEAT_SHARE * weights[some] @ squared_deviations(decoupling, *arguments)
-        variates = [(weights @ (orders / self._beta - vertices)).real]
+            squared = _HEAT_SHARE * np.dot(
+                weights[some], squared_deviations(decoupling, *arguments)
+            )
+        pairs = [(np.dot(weights, orders) / self._beta, np.dot(weights, vertices))]
         if not (in_sector or len(wanted.taus)):
-            variates.append((activity / self._beta - weights @ vertices).real)
-            variates += [weights.sum().real - 1] * self._positive
-        energy = weights @ (rest - vertices - wanted.centre)
+            pairs += [(activity / self._beta, np.dot(weights, vertices))]
+            pairs += [(weights.sum(), 1.0)] * self._positive
+        variates = [(a - b).real * (abs(a - b) > _ROUNDING * abs(b)) for a, b in pairs]
+        energy = np.dot(weights, rest - vertices - wanted.centre)
         order = np.count_nonzero(self._is_vertex(self._fields))
         return Reading(samples, float(norm), energy, squared, int(order), np.array(variates))
 

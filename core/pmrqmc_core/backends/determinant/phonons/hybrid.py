@@ -93,7 +93,7 @@ class PhononWalker(Walker):
         if kicks.any():
             done, _ = self._sweep(fields, fields.values.copy(), NEVER, carried, 1)
             np.add.at(forces, (slices, modes), (1 + engine.flavours.twins) * done.forces[kicks])
-        self.work += 100_000
+        self.work += 400_000
         gradient = self._oscillators.on_noise(-beta / len(path) * forces)
         return _Point(noise, log - beta * path.mean(axis=0) @ engine.forces, gradient)
 
@@ -106,7 +106,7 @@ class PhononWalker(Walker):
         )
         steps = min(math.ceil(np.pi / 2 / longest), _MOST_STEPS)
         angle = min(longest, np.pi / 2 / steps) * self._random.uniform(0.8, 1.25)
-        gain = np.sum(momentum**2 + start.noise**2) / 2 - start.log.real
+        gain = float(np.sum(momentum**2 + start.noise**2)) / 2 - start.log.real
         for _ in range(steps):
             turned = (now.noise + 1j * (momentum + angle / 2 * now.force)) * np.exp(-1j * angle)
             if not np.sum(np.abs(turned) ** 2) < 4 * np.sum(start.noise**2 + 25):

@@ -16,7 +16,6 @@ from pmrqmc_core.backends.determinant.lattice.vertices import MOST_LEGS, Numbers
 from pmrqmc_core.backends.determinant.model import Phonons
 from pmrqmc_core.backends.determinant.phonons.oscillators import Oscillators, normal_modes
 from pmrqmc_core.backends.protocol import UnableError
-from pmrqmc_core.compiled.jit import Reals
 
 _STEP, _PHONON_STEP = 1.5, 0.6
 """The longer Δτ, times the fermions' largest energy or the highest frequency. Longer ones leave
@@ -46,7 +45,7 @@ class PhononEngine(Engine):
         self.kick_modes = np.array([mode for mode, _ in self._kicks], np.int64)
         m, a, b = phonons.entries
         traces = np.bincount(m, phonons.values.real * (a == b), len(self.forces))
-        self.centres: Reals = -np.linalg.solve(phonons.stiffness, self.forces + traces / 2)
+        self.centres: Numbers = -np.linalg.solve(phonons.stiffness, self.forces + traces / 2)
         """The displacements at rest, if all levels are half filled."""
 
     def _make_vertices(self) -> Vertices:
