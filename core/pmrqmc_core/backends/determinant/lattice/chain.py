@@ -25,6 +25,8 @@ Carried = tuple[Stack, Stack, Numbers]
 """The two stacks of a sweep, and the Green matrices at time 0."""
 NEVER = 1 << 60
 """The spacing of samples in a pass that takes none."""
+PASS_OVERHEAD = 80_000
+"""Nanoseconds that a pass spends in Python."""
 _PRECISE, _SLOPPY, _REPEATED, _LOST = 3e-8, 1e-6, 1e-4, 1e-3
 """Errors of the carried Green matrix. Windows adapt to keep the usual one between the first two. A
 sweep over the third is repeated with shorter ones, and counts as lost if it stays over the last."""
@@ -114,7 +116,7 @@ class FieldChain:
             self._vertices, fields, wanted, self._beta, spacing, carried, totals, self._rng
         )
         self.work += len(done.forces) * engine.point_work()
-        self.work += 20 * len(carried[0].u) * engine.product_work() + 100_000
+        self.work += 20 * len(carried[0].u) * engine.product_work() + PASS_OVERHEAD
         return done, totals.tolist()
 
     def _pass(self, spacing: int) -> tuple[Swept, complex]:

@@ -162,7 +162,8 @@ def stable_green(left: Stack, at: int, right: Stack, other: int, f: int) -> Numb
     for i in range(size):
         for j in range(size):
             inner[i, j] = inverse[i, j] * (scales[2, i] * scales[0, j])
-    return np.dot(np.dot(right.u[other, f], inner), adjoint)
+    green: Numbers = np.dot(np.dot(right.u[other, f], inner), adjoint)
+    return green
 
 
 def green_matrices(left: Stack, right: Stack) -> tuple[Numbers, Numbers, Numbers]:
@@ -190,4 +191,4 @@ def _halves(stack: Stack) -> tuple[Numbers, Numbers]:
 
 
 def _adjoint(a: Numbers) -> Numbers:
-    return np.asarray(a.conj().swapaxes(-1, -2))
+    return a.conj().swapaxes(-1, -2)

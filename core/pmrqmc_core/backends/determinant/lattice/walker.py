@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.backends.determinant.lattice.chain import NEVER, FieldChain
+from pmrqmc_core.backends.determinant.lattice.chain import NEVER, PASS_OVERHEAD, FieldChain
 from pmrqmc_core.backends.determinant.lattice.estimators import energies, squared_deviations
 from pmrqmc_core.backends.determinant.lattice.products import green_matrices
 from pmrqmc_core.backends.determinant.lattice.vertices import Fields, Numbers
@@ -19,9 +19,9 @@ from pmrqmc_core.backends.determinant.projection import ANGLES, better_potential
 from pmrqmc_core.backends.determinant.samples import Displaced, Samples
 from pmrqmc_core.compiled.jit import Reals
 
-_LEAST_WORK = 500_000
+_LEAST_WORK = 400_000
 """Small models take several passes as one sweep, or Python's overhead would dominate."""
-_OVERHEAD = 700_000
+_OVERHEAD = 400_000
 """Nanoseconds that a sweep spends in Python."""
 _ROUNDING = 1e-6
 """Two estimators of one mean that agree so well are the same one. The rounding in their difference
@@ -65,7 +65,7 @@ class Walker(FieldChain):
         each += angles * (wanted.work + 2 * engine.decoupling.work)
         cost = engine.cost(beta)
         spacing = NEVER if timed else math.ceil(min(2 * each / cost, 1) * engine.points(beta))
-        passes = math.ceil(_LEAST_WORK / cost / (2 if timed else 1))
+        passes = math.ceil(_LEAST_WORK / (cost + PASS_OVERHEAD) / (2 if timed else 1))
         taken = [self._sampling_pass(spacing) for _ in range(passes)]
         self._flip_line()
         if timed:

@@ -93,7 +93,7 @@ class PhononWalker(Walker):
         if kicks.any():
             done, _ = self._sweep(fields, fields.values.copy(), NEVER, carried, 1)
             np.add.at(forces, (slices, modes), (1 + engine.flavours.twins) * done.forces[kicks])
-        self.work += 400_000
+        self.work += 250_000
         gradient = self._oscillators.on_noise(-beta / len(path) * forces)
         return _Point(noise, log - beta * path.mean(axis=0) @ engine.forces, gradient)
 
