@@ -30,6 +30,7 @@ bench: $(VENV)/.alps
 	$(BIN)/python benchmarks/cost.py
 	$(BIN)/python benchmarks/gallery.py
 	$(BIN)/python benchmarks/beside_specialists.py
+	$(BIN)/python benchmarks/determinants.py
 	$(BIN)/python benchmarks/targets.py
 	$(BIN)/python benchmarks/measuring_cost.py
 

@@ -39,7 +39,8 @@ def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> 
         An int or a `numpy.random.SeedSequence`. The same ``seeds`` and ``chains`` give the same
         numbers on any number of CPUs or workers, unless ``timeout`` ends the run.
     method
-        ``"auto"``, ``"worldline"`` or ``"walk"``.
+        ``"auto"``, ``"worldline"``, ``"walk"``, ``"determinant"`` for interacting fermions, or
+        ``"wick"`` for free ones.
     basis
         ``"auto"`` lets the worldline sampler change the basis where that cures a sign problem or is
         clearly faster, integrate out harmonic modes, and sum large uncoupled sites exactly.
@@ -51,7 +52,8 @@ def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> 
     baths
         ``[(environment, Q), ...]``, as QuTiP's ``HEOMSolver`` takes them: harmonic baths at the
         same ``beta``, each coupled through a Hermitian Q, with no counter-term. QuTiP's
-        ``Bath`` objects serve too. Averages are those of the reduced state.
+        ``Bath`` objects serve too. A fermionic environment couples through an annihilator Q, and
+        all of those need one ``mu``. Averages are those of the reduced state.
     cutoff
         Levels per boson mode. By default there is no truncation.
     sector

@@ -1,5 +1,7 @@
 """A stand-in for a sampler, where a formula has already given every value."""
 
+from typing import Any
+
 import numpy as np
 
 from pmrqmc_core.compiled.jit import Longs, Reals
@@ -31,6 +33,10 @@ class Formula(Sampler[None]):
 
     def restore(self, tree: Tree) -> None:
         return None
+
+    def diagnostics(self, states: list[None]) -> dict[str, Any]:
+        """A program may read these whichever method has answered."""
+        return {"rungs": 1, "round trips": 0, "dropped sweeps": 0, "acceptance": {}}
 
     def assess(self, report: Report, states: list[None]) -> Report:
         return report.widened(np.append(0, self._errors)[: len(report.shown)])
