@@ -31,9 +31,7 @@ def scaling():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"peak memory, with 16×16 at β = 10 (GB): {peak:.2f}")
     stats = sweep_seconds(6, 40, 10, U=8)[1]
-    print(
-        f"6×6 at U = 8, β = 40: {stats['dropped sweeps']} of {stats['sweeps']} sweeps lost precision"
-    )
+    print(f"6×6 at U = 8, β = 40: {stats['dropped sweeps']} of {stats['sweeps']} sweeps imprecise")
 
 
 def calibration(seeds, beta=3.0):

@@ -32,7 +32,9 @@ def check(cases):
 
 @pytest.mark.parametrize("quantity", QUANTITIES)
 def test_every_pair_of_features(quantity):
-    check([case for case in CASES if case[1].quantity == quantity])
+    """Three plain models join in, as few random ones give sharp error bars in a short run."""
+    plain = [(seed, PLAIN._replace(quantity=quantity)) for seed in range(3)]
+    check([case for case in CASES if case[1].quantity == quantity] + plain)
 
 
 @pytest.mark.parametrize(
