@@ -43,7 +43,10 @@ def _cheapest(offers: list[Offer]) -> Offer:
     for offer in sorted(offers, key=lambda offer: offer.cost):
         if offer.cost >= least or (offer is best and least == math.inf):
             break
-        sign = 1.0 if offer.sign_free or not offer.trial else assured_sign(offer.trial())
+        try:
+            sign = 1.0 if offer.sign_free or not offer.trial else assured_sign(offer.trial())
+        except ValueError:  # Its sampler would pass a limit.
+            continue
         if offer.cost < least * sign**2:
             best, least = offer, offer.cost / sign**2
     return best

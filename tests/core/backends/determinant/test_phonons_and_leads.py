@@ -4,12 +4,19 @@ import numpy as np
 import pytest
 import qutip as qt
 from qutip.solver.heom import HEOMSolver
-from scipy import integrate, special
+from scipy import integrate, linalg, special
 
 import pmrqmc_plugin as pmr
 from differential.oracle import Thermal
 from fermion_models import hubbard, modes
 from models import Dense, Lazy, assert_agrees, plus_hc
+from pmrqmc_adapters import to_terms
+from pmrqmc_core.backends.determinant.flavours import Flavours
+from pmrqmc_core.backends.determinant.phonons.kicks import phonon_engines
+from pmrqmc_core.backends.determinant.sampler import _FOURTH_ORDER
+from pmrqmc_core.backends.determinant.signs import gauged
+from pmrqmc_core.backends.determinant.translation import fermion_model
+from pmrqmc_core.problem.problem import Operand, Problem
 
 RUN, BETA = {"method": "determinant", "seeds": 1, "chains": 4, "num_cpus": 1}, 1.5
 
@@ -108,3 +115,30 @@ def test_leads_that_have_no_thermal_state_are_refused():
         pmr.thermal_solve(c.dag() * c, 1, baths=[(left, c.dag())])
     with pytest.raises(ValueError, match='needs method="determinant"'):
         pmr.thermal_solve(c.dag() * c, 1, baths=[(left, c)], method="worldline")
+
+
+@pytest.mark.parametrize(("omega", "g", "beta"), [(1, 1, 6), (0.5, 0.5, 4), (4, 2, 2), (1, 0.3, 1)])
+def test_the_extrapolation_leaves_less_than_its_bound(omega, g, beta):
+    """Dense products of the same kicks, with the operator at evenly spread places between two."""
+
+    def model(sites):
+        (H, _, n, _), b = hubbard(sites, [(0, 1)], 0, 0.2), sites.b(0)
+        return H + omega * b.dag() * b, g * (n[0] + n[1] - 1) * plus_hc(b), n[0] * n[1]
+
+    def kicked(slices):
+        step, (nodes, weights) = beta / slices, special.roots_sh_legendre(6)
+        kick = linalg.expm(-step * coupling)
+        rest = np.linalg.matrix_power(kick @ linalg.expm(-step * free), slices - 1) @ kick
+        around = [
+            linalg.expm(-u * step * free) @ rest @ linalg.expm((u - 1) * step * free) for u in nodes
+        ]
+        return weights @ [np.trace(op @ rho) / np.trace(rho) for rho in around]
+
+    (terms,), space = to_terms([sum(model(Lazy())[:2])], None)
+    flavours = Flavours(gauged(fermion_model(Problem(Operand(terms), space.labels))[0]))
+    engines = phonon_engines(flavours, flavours.model.phonons, beta, ())
+    dense = model(Dense(4, 1, 14))
+    free, coupling, op = (x.full().real for x in dense)
+    fine, coarse = (kicked(engine.slices) for engine in engines)
+    left = (4 * fine - coarse) / 3 - Thermal(dense[0] + dense[1]).expect(dense[2], beta).real
+    assert abs(left) < _FOURTH_ORDER / 3 * abs(fine - coarse)
