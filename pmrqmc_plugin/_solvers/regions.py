@@ -83,8 +83,9 @@ def thermal_renyi_entropy(region: Any, H: Any, beta: Any, **settings: Unpack[Key
     --------
     >>> import math, qutip, pmrqmc_plugin as pmr
     >>> H = sum(qutip.tensor(m, m) for m in qutip.jmat(0.5))
+    >>> H += qutip.tensor(qutip.jmat(0.5, "z"), qutip.qeye(2))
     >>> S = pmr.thermal_renyi_entropy([0], H, beta=4, target_tol=0.01, seeds=1)
-    >>> abs(S - math.log(2)) < 4 * S.stderr
+    >>> bool(abs(S + math.log((-4 * H).expm().unit().ptrace(0).purity())) < 4 * S.stderr)
     True
     """
     with calling(H, beta, settings) as call:
