@@ -23,18 +23,20 @@ def test_the_cases_hold_every_pair_of_features():
             assert not is_promised(PLAIN._replace(**{"species": species} | dict(pair))), pair
 
 
-def check(cases):
+def check(cases, longer=()):
     verdicts = {case: judge(case[1], case[0]) for case in cases}
+    verdicts |= {case: judge(case[1], case[0], target_tol=SHARP / 2) for case in longer}
     assert {k: v for k, v in verdicts.items() if v.outcome in ("wrong", "crashed")} == {}
     sharp = [v for v in verdicts.values() if v.outcome == "right" and v.error < SHARP]
-    assert len(sharp) >= len(cases) / 4, verdicts
+    assert len(sharp) >= len(verdicts) / 4, verdicts
 
 
 @pytest.mark.parametrize("quantity", QUANTITIES)
 def test_every_pair_of_features(quantity):
     """Three plain models join in, as few random ones give sharp error bars in a short run."""
     plain = [(seed, PLAIN._replace(quantity=quantity)) for seed in range(3)]
-    check([case for case in CASES if case[1].quantity == quantity] + plain)
+    longer = plain if quantity == "correlation matrix" else ()  # Its worst entry counts.
+    check([case for case in CASES if case[1].quantity == quantity] + plain, longer)
 
 
 @pytest.mark.parametrize(

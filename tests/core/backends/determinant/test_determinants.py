@@ -11,6 +11,7 @@ import pmrqmc_plugin as pmr
 from fermion_models import SQUARE, TRIANGLE, both, hubbard, in_sector, paired, spin_orbit, t_v
 from models import Lazy, assert_agrees
 from pmrqmc_core.backends.determinant.lattice import chain
+from pmrqmc_core.running import budget
 
 RUN, BETA = {"method": "determinant", "seeds": 1, "chains": 4, "num_cpus": 1}, 1.5
 MODELS = {
@@ -28,13 +29,14 @@ POSITIVE = list(MODELS)[:5]
 
 @pytest.mark.parametrize("name", MODELS)
 def test_averages(name):
-    x, y, thermal = both(*MODELS[name])
+    """The doped model runs longer, as rare samples have a large H²."""
+    (x, y, thermal), tolerance = both(*MODELS[name]), 0.003 if name == "doped" else 0.02
 
     def operators(z):
         return [z.H, z.n[0] - 0.5 * z.n[2], z.n[0] * z.n[1], z.c[0].dag() * z.c[2]]
 
     result = pmr.thermal_solve(
-        x.H, BETA, operators(x), sector=x.sector or None, target_tol=0.02, **RUN
+        x.H, BETA, operators(x), sector=x.sector or None, target_tol=tolerance, **RUN
     )
     assert result.stats["method"] == "determinant"
     assert (result.sign.stderr == 0 and result.sign == 1) or name not in POSITIVE
@@ -107,6 +109,7 @@ def test_threads_executors_and_checkpoints_give_the_same_numbers(tmp_path):
 
 def test_lost_precision_is_warned_of(monkeypatch):
     monkeypatch.setattr(chain, "_LOST", 0)
+    monkeypatch.setattr(budget, "_PATIENCE", 1)
     with pytest.warns(pmr.ConvergenceWarning, match="rounding errors"):
         pmr.thermal_solve(t_v(Lazy()).H, BETA, target_tol=1, **RUN)
 
