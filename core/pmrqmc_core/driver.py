@@ -12,6 +12,7 @@ from pmrqmc_core.problem.fingerprint import fingerprints
 from pmrqmc_core.problem.problem import Problem, Question
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.running.independent import run_jointly
 from pmrqmc_core.running.runner import Finished
 from pmrqmc_core.running.session import Job, Session, Settings
 from pmrqmc_core.tempering.tempered import tempered
@@ -37,12 +38,13 @@ def solve(
     with collector_paused():
         prepared = choose(question, session).prepare()
     samplers = [tempered(each, session.settings.tempering) for each in prepared.samplers]
-    _check_units(samplers[0].known.energy_scale, betas)
+    _check_units(samplers[0].known.energy_scale, [x if x < np.inf else 0 for x in betas])
     if session.checkpoint:
         names = [sampler.name for sampler in samplers]
         session.checkpoint.identity["method"] = names * (len(betas) // len(names))
     jobs = [Job(x, quantity.request(x, prepared), quantity.schedule) for x in samplers]
-    return Solution(session.run(jobs), prepared, session.seeds)
+    runs = run_jointly(session, prepared.joint, jobs) if prepared.joint else session.run(jobs)
+    return Solution(runs, prepared, session.seeds)
 
 
 def _check_units(energy: float, betas: list[float]) -> None:

@@ -15,8 +15,8 @@ def read_taus(taulist: Any, betas: Reals) -> Reals:
     taus, shortest = read_numbers(taulist, "taulist"), float(betas.min())
     if not taus.size:
         raise ValueError("taulist is empty. Give the imaginary times, from 0 to beta.")
-    slack = 1e-12 * shortest
-    outside = taus[~((taus >= -slack) & (taus <= shortest + slack))]
+    slack = 1e-12 * shortest if shortest < np.inf else 0.0
+    outside = taus[~((taus >= -slack) & (taus <= shortest + slack) & np.isfinite(taus))]
     if outside.size:
         raise ValueError(
             f"taulist must lie between 0 and beta = {shortest:g}, and {outside[0]:g} does not. "

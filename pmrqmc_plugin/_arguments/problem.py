@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from pmrqmc_adapters import Operator, term_count, to_terms
 from pmrqmc_core.collector import collector_paused
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.compare import has_real_matrix, is_hermitian
 from pmrqmc_core.form.form import Form
 from pmrqmc_core.form.merge import to_form
 from pmrqmc_core.form.sectors.conservation import violation
@@ -99,9 +97,3 @@ def is_real(problem: Problem, operands: Sequence[Operand]) -> bool:
     """Whether H, its couplings to baths and these operators all have real matrices."""
     every = (*operands, problem.hamiltonian, *(coupling for coupling, _ in problem.baths))
     return all(has_real_matrix(x.form) for x in every)
-
-
-def has_real_matrix(form: Form) -> bool:
-    terms = [*form.diagonal, *(term for part in form.permutations for term in part.terms)]
-    tables = {id(block.table): block.table for term in terms for block in term.blocks}
-    return not form.constant.imag and not any(np.any(table.imag) for table in tables.values())

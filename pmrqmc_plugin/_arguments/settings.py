@@ -15,8 +15,8 @@ import numpy as np
 from pmrqmc_adapters import Operator, as_operator, is_operator
 from pmrqmc_core.backends.registry import methods
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.running.cpus import available_cpus
 from pmrqmc_core.running.remote import as_executor
+from pmrqmc_core.running.resources import available_cpus
 from pmrqmc_core.running.session import Settings
 from pmrqmc_core.running.stopping import Goal
 from pmrqmc_plugin._arguments.baths import GivenBath, read_baths
@@ -109,11 +109,8 @@ def read_betas(beta: Any) -> Reals:
     betas = read_numbers(beta, "beta")
     if not betas.size:
         raise ValueError("beta is empty. Give an inverse temperature, or a sequence of them.")
-    bad = betas[~(np.isfinite(betas) & (betas >= 0))]
-    if bad.size:
-        mend = " For the ground state, raise beta until the values stop changing."
-        mend = mend if bad[0] > 0 else ""
-        raise ValueError(f"beta must be finite and ≥ 0, not {bad[0]}.{mend}")
+    if (bad := betas[~(betas >= 0)]).size:
+        raise ValueError(f"beta must be ≥ 0, or math.inf for the ground state, not {bad[0]}.")
     return betas
 
 

@@ -21,6 +21,8 @@ _SHORTEST_WARMUP = 30
 
 def is_cold(run: Finished) -> bool:
     """Whether the run ended before its chains had warmed up."""
+    if run.sampler.batch:
+        return False
     return not run.ensemble.measured() or run.ensemble.warmup_sweeps < _SHORTEST_WARMUP
 
 

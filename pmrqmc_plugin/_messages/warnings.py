@@ -119,6 +119,8 @@ def warn_if_impossible(name: str, value: Any, possible: Range) -> None:
 
 def _missed(name: str, excess: float, run: Finished) -> str:
     text = f"target_tol was missed: the error of {name} is {excess:.3g} times its tolerance"
+    if run.report.request.is_exact():
+        return f"{text}. That error is from rounding and truncation, so loosen target_tol."
     if excess < 1e100:
         text += f", which calls for a run {excess**2:.3g} times as long"
     return f"{text}. {for_tolerance(excess, run)}"

@@ -63,6 +63,10 @@ def _heading(record: Record) -> str:
     stats = record.stats
     if stats["method"] == "wick":
         return f"ThermalResult: exact by Wick's theorem, in {stats['run time']:.3g} s"
+    if stats["method"] == "lanczos":
+        exact = all(known.energy_exact for known in record.known)
+        how = "exact" if exact else f"{np.max(stats['sweeps']):,} random vectors"
+        return f"ThermalResult: lanczos, {how}, in {stats['run time']:.3g} s"
     sweeps = np.sum(stats["sweeps"], dtype=np.int64)
     return (
         f"ThermalResult: {stats['method']} sampler, {stats['chains']} chains, "

@@ -52,13 +52,15 @@ class Call:
 
     def answer(self, quantity: Quantity) -> Any:
         """Return the quantity at all temperatures, with its errors and their covariance."""
-        reports = [run.report for run in self.run(quantity).runs]
+        runs, prepared, _ = self.run(quantity)
+        reports = [run.report for run in runs]
         shape, tables = self.betas.shape + quantity.shape, []
         values = np.reshape([report.requested.value for report in reports], shape)
         errors = np.reshape([report.requested.stderr for report in reports], shape)
         for report in reports:
             series = coarse_enough(report.series, len(report.requested.value))
             tables.append(deviations(series, report.request.formulas, report.requested))
+        tables = [np.concatenate(tables)] if prepared.joint else tables  # One run served every β.
         if not np.all(quantity.real):
             return sampled(values, errors, Scatter.of(tables, shape))
         value = sampled(values.real.copy(), errors, Scatter.of(tables, shape))

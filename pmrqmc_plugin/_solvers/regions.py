@@ -8,11 +8,11 @@ import qutip
 
 from pmrqmc_adapters import is_operator, read_region
 from pmrqmc_core.compiled.jit import Complexes, Reals
+from pmrqmc_core.form.compare import has_real_matrix
 from pmrqmc_core.problem.measurements import Purity, ReducedState
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.quantities.reduced_state import DensityMatrix, as_matrices
 from pmrqmc_core.statistics.ranges import entropy_range
-from pmrqmc_plugin._arguments.problem import has_real_matrix
 from pmrqmc_plugin._arguments.settings import Keywords, is_sequence
 from pmrqmc_plugin._solvers.call import Call, calling
 from pmrqmc_plugin._values import sampled

@@ -44,11 +44,17 @@ def _has_determinants(f):
     )
 
 
+def _is_finite(f):
+    bounded = f.species != "uncut bosons" or f.sector == "linear"
+    return bounded and not f.bath and (not f.mode or f.species == "cut bosons")
+
+
 METHODS: dict[str, Callable[[Features], bool]] = {
     "auto": lambda f: True,
     "worldline": lambda f: True,
     "walk": lambda f: f.quantity in _UNTIMED and not f.bath,
     "determinant": _has_determinants,
+    "lanczos": _is_finite,
 }
 """A method joins the test by one entry, which says what it promises to serve."""
 

@@ -11,6 +11,7 @@ import pytest
 import pmrqmc_plugin as pmr
 from differential.drawing import draw_case
 from differential.quantities import QUANTITIES
+from pmrqmc_core.backends.lanczos import lowest, needs
 from pmrqmc_core.running import budget, warmup_rules
 
 MOST_SIGMAS = 5
@@ -23,9 +24,11 @@ _HASTE = [
     (warmup_rules, "_LEAST_WORK", warmup_rules._LEAST_WORK // 4),
 ]
 """A quarter of the usual work, and little patience with doubts. A timeout would not be seeded."""
+_AS_IF_LARGE = [(needs, "LARGEST_DENSE", 4), (lowest, "MOST_LOW_STATES", 1)]
+"""In every second case, so that small subspaces get recursions and random vectors."""
 _REFUSALS = re.compile(
     "unbounded below|give no snapshots|past the limit of|cannot be integrated out|half a period"
-    r"|with boson modes|any function of b \+ b†|no free energy or entropy in a sector"
+    r"|with boson modes|any function of b \+ b†|no free energy or entropy in a sector|no last level"
 )
 """The documented limits that depend on the numbers that were drawn."""
 
@@ -42,7 +45,7 @@ class Verdict(NamedTuple):
 def judge(features, seed, **settings):
     case, quantity = draw_case(features, seed), QUANTITIES[features.quantity]
     with warnings.catch_warnings(record=True) as caught, pytest.MonkeyPatch.context() as patch:
-        for change in _HASTE:
+        for change in _HASTE + _AS_IF_LARGE * (seed % 2 and features.quantity != "snapshots"):
             patch.setattr(*change)
         warnings.simplefilter("error")
         for category in (pmr.ConvergenceWarning, pmr.SignProblemWarning):

@@ -11,7 +11,8 @@ import pmrqmc_plugin as pmr
 from joint_oracle import DENSE, X, Z, check, correlations, stiffness, structure, turned_chain
 from models import Dense, Lazy, plus_hc
 from pmrqmc_core.backends.pmr import backend
-from pmrqmc_core.backends.pmr.planning import twisting, waves
+from pmrqmc_core.backends.pmr.planning import waves
+from pmrqmc_core.form import twisting
 from pmrqmc_core.running import session
 from pmrqmc_core.running.runner import Runner
 

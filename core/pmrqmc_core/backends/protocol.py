@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pmrqmc_core.compiled.jit import Complexes, Longs
 from pmrqmc_core.limits import MAX_REDUCED_STATES
 from pmrqmc_core.problem.problem import Question
@@ -25,6 +27,11 @@ class RegionMap(NamedTuple):
     kraus: Complexes
     """K, with an axis for t, one for each site of the region, and one for the states of ρ′."""
 
+    @classmethod
+    def of(cls, shape: tuple[int, ...]) -> "RegionMap":
+        """Return the map where ρ′ is ρ."""
+        return cls(shape, np.eye(math.prod(shape), dtype=np.complex128).reshape(1, *shape, -1))
+
 
 class Prepared(NamedTuple):
     samplers: Sequence[Sampler[Any]]
@@ -36,6 +43,8 @@ class Prepared(NamedTuple):
     squares: Longs | None = None
     """For each diagonal operator, the value whose columns give its second moment, or −1."""
     region: RegionMap | None = None
+    joint: Sampler[Any] | None = None
+    """If one run serves every β: a sampler whose bins hold the columns of all the others."""
 
 
 class Offer(NamedTuple):
@@ -48,6 +57,8 @@ class Offer(NamedTuple):
     """Makes a sampler at the lowest temperature, from which a short run can tell the sign."""
     outclasses: bool = False
     """Any earlier offer with a sign problem is known to be worse, so that no trial is needed."""
+    too_slow: str = ""
+    """If "auto" should leave it to the user: a sentence that says what it would take."""
 
 
 class Backend(NamedTuple):
@@ -57,6 +68,10 @@ class Backend(NamedTuple):
     """Raises ValueError if it cannot answer. It records nothing until the offer is taken."""
     reserve: bool = False
     """It is dearer than any earlier back end with a sign of 1, so "auto" then passes it over."""
+    last_resort: bool = False
+    """It is no Markov chain, and "auto" takes it only if those show a sign problem."""
+    ground_states: bool = False
+    """It takes β = ∞ as it stands."""
 
 
 def check_reduced_size(dims: Sequence[int]) -> None:

@@ -3,13 +3,25 @@
 import math
 
 from pmrqmc_core.backends.determinant.backend import DETERMINANT, WICK
+from pmrqmc_core.backends.lanczos.backend import LANCZOS
 from pmrqmc_core.backends.pmr.backend import PMR
-from pmrqmc_core.backends.protocol import Backend, Offer
+from pmrqmc_core.backends.protocol import Backend, Offer, Prepared, UnableError
 from pmrqmc_core.problem.problem import Question
 from pmrqmc_core.running.session import Session
 from pmrqmc_core.running.sign_trial import assured_sign
 
-BACKENDS: list[Backend] = [WICK, PMR, DETERMINANT]
+BACKENDS: list[Backend] = [WICK, PMR, DETERMINANT, LANCZOS]
+_ROUNDING = 1e-9
+"""How far below 1 a sign may be, with no walk that has a phase."""
+_UNTRIED = (
+    'Leave method out, to try determinants, and method="lanczos", which has no sign problem and '
+    "reaches about 28 qubits."
+)
+_NO_OTHER = (
+    'method="lanczos" has no sign problem, but it needs a finite space of at most about 2^28 '
+    "states, and no baths: try a smaller cluster, sector= or cutoff=."
+)
+_NO_GROUND_STATES = 'beta=math.inf needs method="lanczos". Leave method out, or use a finite beta.'
 
 
 def methods() -> tuple[str, ...]:
@@ -19,34 +31,59 @@ def methods() -> tuple[str, ...]:
 def choose(question: Question, session: Session) -> Offer:
     """Take the cheapest offer, allowing for its sign. A checkpoint keeps to its back end."""
     method = session.resumed.identity["method"][0] if session.resumed else session.settings.method
-    offers, refusals = list[Offer](), dict[Backend, ValueError]()
+    offers, refusals, resort = list[Offer](), dict[Backend, ValueError](), None
     for backend in BACKENDS:
         served = [offer.cost for offer in offers if offer.sign_free]
         if method not in ("auto", *backend.methods) or 0 in served or (served and backend.reserve):
             continue
         try:
+            if math.inf in question.betas and not backend.ground_states:
+                raise UnableError(_NO_GROUND_STATES)
             offer = backend.offer(question, session)
-            offers = [offer] if offer.outclasses else [*offers, offer]
+            if backend.last_resort and method == "auto" and math.inf not in question.betas:
+                resort = offer
+            else:
+                offers = [offer] if offer.outclasses else [*offers, offer]
         except ValueError as refusal:
             refusals[backend] = refusal
     if not offers and not refusals:
         raise ValueError(f'the checkpoint is of method="{method}". Upgrade pmrqmc_plugin for it.')
     if not offers:  # The back end that takes the most such models has the reason to act on.
         widest = DETERMINANT if question.problem.leads else PMR
+        widest = LANCZOS if math.inf in question.betas else widest
         raise refusals.get(widest) or next(iter(refusals.values()))
-    return _cheapest(offers)
+    best, sign = _cheapest(offers)
+    if resort and not resort.too_slow:
+        sign = _sign(best) if sign is None else sign
+        return resort if sign < 1 - _ROUNDING and resort.cost * sign**2 < best.cost else best
+    return _advised(best, resort.too_slow if resort else _UNTRIED * (method != "auto"))
 
 
-def _cheapest(offers: list[Offer]) -> Offer:
-    """A sign s multiplies the cost by 1/s². If no sign can be told from 0, the dearest is taken."""
-    best, least = max(offers, key=lambda offer: offer.cost), math.inf
+def _cheapest(offers: list[Offer]) -> tuple[Offer, float | None]:
+    """Return an offer, and its sign if that was tried.
+
+    A sign s multiplies the cost by 1/s². If no sign can be told from 0, the dearest is taken.
+    """
+    best, least, found = max(offers, key=lambda offer: offer.cost), math.inf, None
     for offer in sorted(offers, key=lambda offer: offer.cost):
         if offer.cost >= least or (offer is best and least == math.inf):
             break
-        try:
-            sign = 1.0 if offer.sign_free or not offer.trial else assured_sign(offer.trial())
-        except ValueError:  # Its sampler would pass a limit.
-            continue
+        sign = _sign(offer)
         if offer.cost < least * sign**2:
-            best, least = offer, offer.cost / sign**2
-    return best
+            best, least, found = offer, offer.cost / sign**2, sign
+    return best, found
+
+
+def _sign(offer: Offer) -> float:
+    try:
+        return 1.0 if offer.sign_free or not offer.trial else assured_sign(offer.trial())
+    except ValueError:  # Its sampler would pass a limit.
+        return 0.0
+
+
+def _advised(offer: Offer, advice: str) -> Offer:
+    def prepare() -> Prepared:
+        prepared = offer.prepare()
+        return prepared._replace(sign_advice=f"{prepared.sign_advice} {advice or _NO_OTHER}")
+
+    return offer._replace(prepare=prepare)

@@ -212,3 +212,8 @@ def _test_states(products: list[_Blocks], dims: Sequence[int]) -> Iterator[tuple
                 for site, digit in zip(own, digits, strict=True):
                     states[site][span] = digit
         yield _BATCH, states
+
+
+def has_real_matrix(form: Form) -> bool:
+    tables = tables_of([*form.diagonal, *form.shifting_terms])
+    return not form.constant.imag and not any(np.any(table.imag) for table in tables.values())

@@ -31,6 +31,9 @@ class Bins(NamedTuple):
     def rows(self) -> Reals:
         return np.concatenate(self.chunks) if len(self.chunks) > 1 else self.chunks[0]
 
+    def columns(self, which: slice) -> "Bins":
+        return self._replace(chunks=(self.rows()[:, which],), partial=self.partial[which])
+
     def added(self, means: Reals, sweeps: int) -> "Bins":
         """Append whole bins, or one piece that fits into the current bin."""
         if sweeps == self.size:

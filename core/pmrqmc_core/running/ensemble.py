@@ -67,7 +67,8 @@ class Ensemble(NamedTuple):
     def start(cls, sampler: Sampler[Any], seeds: Sequence[np.random.SeedSequence]) -> "Ensemble":
         bins = Bins.empty(1, sampler.columns)
         chains = tuple(BinnedChain(sampler.start(seed, k), bins) for k, seed in enumerate(seeds))
-        return cls(chains, Stage(True, _FIRST_SWEEPS, _FIRST_SWEEPS))
+        sweeps = sampler.batch or _FIRST_SWEEPS
+        return cls(chains, Stage(not sampler.batch, sweeps, sweeps))
 
     @property
     def work(self) -> int:

@@ -11,6 +11,9 @@ from pmrqmc_core.statistics.known import Known
 from pmrqmc_core.statistics.report import Report
 from pmrqmc_core.storage.archive import Tree
 
+UNSAMPLED: dict[str, Any] = {"rungs": 1, "round trips": 0, "dropped sweeps": 0, "acceptance": {}}
+"""Diagnostics of a Markov chain, which a program may read whichever method has answered."""
+
 
 class Formula(Sampler[None]):
     """``errors`` has the rounding errors of the energy, the specific heat and each value."""
@@ -35,8 +38,7 @@ class Formula(Sampler[None]):
         return None
 
     def diagnostics(self, states: list[None]) -> dict[str, Any]:
-        """A program may read these whichever method has answered."""
-        return {"rungs": 1, "round trips": 0, "dropped sweeps": 0, "acceptance": {}}
+        return dict(UNSAMPLED)
 
     def assess(self, report: Report, states: list[None]) -> Report:
         return report.widened(np.append(0, self._errors)[: len(report.shown)])

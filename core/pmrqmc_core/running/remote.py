@@ -20,8 +20,8 @@ from typing import Any, cast
 
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.running.clock import Clock, compile_seconds
-from pmrqmc_core.running.cpus import available_cpus
 from pmrqmc_core.running.ensemble import Outcome
+from pmrqmc_core.running.resources import available_cpus
 from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.threads import Task, perform
 

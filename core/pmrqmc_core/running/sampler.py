@@ -75,6 +75,8 @@ class Sampler(ABC, Generic[State]):
     known: Known
     monitor = "monitor"
     """The name of the column MONITOR in ``stats``."""
+    batch = 0
+    """If its sweeps are independent, and so need no warm-up: how many it takes at once."""
 
     @property
     def columns(self) -> int:

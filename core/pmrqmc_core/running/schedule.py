@@ -14,7 +14,14 @@ from pmrqmc_core.running.bins import Bins
 from pmrqmc_core.running.budget import WARMUP_BINS, make_budget, sweeps_per_step
 from pmrqmc_core.running.ensemble import BinnedChain, Ensemble, Stage
 from pmrqmc_core.running.sampler import Sampler, Warmup
-from pmrqmc_core.running.stopping import BUDGET_SPENT, TOLERANCE_MET, Goal, Stop, StoppingRules
+from pmrqmc_core.running.stopping import (
+    BUDGET_SPENT,
+    GAVE_UP,
+    TOLERANCE_MET,
+    Goal,
+    Stop,
+    StoppingRules,
+)
 from pmrqmc_core.running.warmup_rules import Progress, is_warm, must_hurry, next_warmup_sweeps
 from pmrqmc_core.statistics.columns import FIRST_VALUE
 from pmrqmc_core.statistics.known import energy_variance
@@ -53,7 +60,10 @@ class Schedule:
     def review(self, ensemble: Ensemble, time_used: float) -> Decision:
         """``time_used`` is the share of the timeout that has gone."""
         if self.request.is_exact():
-            return Decision(ensemble, end=TOLERANCE_MET if self.goal.tolerance else BUDGET_SPENT)
+            report, tolerance = self.report(ensemble), self.goal.tolerance
+            missed = tolerance and report.excess(*tolerance).max() > 1
+            end = GAVE_UP if missed else TOLERANCE_MET if tolerance else BUDGET_SPENT
+            return Decision(ensemble, end=end, report=report)
         if ensemble.stage.tune:
             return Decision(self._after_warmup_stage(ensemble, time_used))
         if self.goal.brief:

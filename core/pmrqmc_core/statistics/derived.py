@@ -50,7 +50,9 @@ def _call(
     f: Callable[[list[complex]], NDArray[Any]], means: Means, arguments: Sequence[Formulas]
 ) -> list[NDArray[Any]]:
     with np.errstate(all="ignore"):
-        parts = [sum(x.formula(means, np.arange(len(x.offset)))) * ~x.exact for x in arguments]
+        parts = [
+            np.where(x.exact, 0, sum(x.formula(means, np.arange(len(x.offset))))) for x in arguments
+        ]
     table = np.hstack(parts) + np.concatenate([x.offset for x in arguments])
     real = np.concatenate([x.real for x in arguments]).tolist()
     return [

@@ -156,9 +156,7 @@ def _formula(question: Question, asked: Translated, name: str) -> Offer:
 def _prepared(question: Question, samplers: Sequence[Sampler[Any]], squares: Longs) -> Prepared:
     asked, region = question.measurement, None
     if isinstance(asked, ReducedState):
-        shape = (2,) * len(asked.region)
-        units = np.eye(2 ** len(shape), dtype=np.complex128)
-        region = RegionMap(shape, units.reshape(1, *shape, -1))
+        region = RegionMap.of((2,) * len(asked.region))
     advice = "No decoupling of the interaction was found in which determinants are positive."
     return Prepared(samplers, sign_advice=advice, squares=squares, region=region)
 

@@ -12,11 +12,11 @@ from pmrqmc_core.backends.determinant.lattice.walker import Reading, Walker, Wan
 from pmrqmc_core.backends.determinant.phonons.hybrid import PhononWalker
 from pmrqmc_core.backends.determinant.phonons.kicks import PhononEngine
 from pmrqmc_core.backends.determinant.samples import Times
-from pmrqmc_core.backends.determinant.threads import one_blas_thread
 from pmrqmc_core.backends.determinant.translation import Translated
 from pmrqmc_core.backends.determinant.variates import Regression
 from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.compiled.rng import generator_words, numpy_generator
+from pmrqmc_core.running.blas import one_blas_thread
 from pmrqmc_core.statistics.columns import (
     ENERGY,
     ENERGY_SQUARED,

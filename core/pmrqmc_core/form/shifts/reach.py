@@ -65,7 +65,7 @@ class Reach:
 
     @cached_property
     def _lattice(self) -> Lattice | None:
-        vectors = sorted(set(self._generators()))
+        vectors = sorted(set(self.generators()))
         moduli: dict[int, int] = {}
         for (site, change), *others in vectors:
             if not others:
@@ -82,7 +82,7 @@ class Reach:
                 return lattice
         return None
 
-    def _generators(self) -> Iterator[_Change]:
+    def generators(self) -> Iterator[_Change]:
         """Yield one change of each term, and how each block can differ from it."""
         for _, part in forward_permutations(self._h):
             for term in part.terms:

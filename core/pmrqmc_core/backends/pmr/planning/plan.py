@@ -15,7 +15,6 @@ from pmrqmc_core.backends.pmr.planning.probes import Probe, find_probes
 from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.planning.reality import is_real, symmetric_part
 from pmrqmc_core.backends.pmr.planning.symmetry import mirror_map
-from pmrqmc_core.backends.pmr.planning.twisting import wrapping_permutations
 from pmrqmc_core.backends.pmr.planning.waves import in_phase
 from pmrqmc_core.compiled.jit import Complexes, Ints, Reals
 from pmrqmc_core.deadline import check_deadline
@@ -25,6 +24,7 @@ from pmrqmc_core.form.residue import without_residue
 from pmrqmc_core.form.sectors.sector import Sector, make_sector
 from pmrqmc_core.form.shifts.levels import Levels
 from pmrqmc_core.form.shifts.reach import Reach
+from pmrqmc_core.form.twisting import wrapping_permutations
 from pmrqmc_core.problem.measurements import Averages, Correlations, Response, Twist
 from pmrqmc_core.problem.problem import EnergySquared
 from pmrqmc_core.statistics.jackknife import Flags

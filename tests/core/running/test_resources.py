@@ -4,7 +4,7 @@ import pytest
 import qutip as qt
 
 import pmrqmc_plugin as pmr
-from pmrqmc_core.running import cpus
+from pmrqmc_core.running import resources
 
 V2 = "30 24 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw\n"
 V1 = (
@@ -16,7 +16,7 @@ V1 = (
 @pytest.fixture(autouse=True)
 def _sixty_four_cpus(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(cpus, "_ROOT", tmp_path)
+    monkeypatch.setattr(resources, "_ROOT", tmp_path)
     monkeypatch.delenv("QUTIP_NUM_PROCESSES", raising=False)
     monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
 
@@ -50,7 +50,7 @@ def version_1(folder, quota):
 )
 def test_cgroup_quotas_hold(tmp_path, groups, mounts, limits, expected):
     lay_out(tmp_path, groups, mounts, limits)
-    assert cpus.available_cpus() == expected
+    assert resources.available_cpus() == expected
 
 
 @pytest.mark.parametrize("name", ["QUTIP_NUM_PROCESSES", "SLURM_CPUS_PER_TASK"])
@@ -64,4 +64,4 @@ def test_a_variable_sets_the_default_of_a_run(fake, monkeypatch, name, value, ex
 def test_the_count_that_qutip_writes_down_does_not_lift_a_quota(tmp_path, monkeypatch):
     lay_out(tmp_path, "0::/", V2, {"cpu.max": "200000 100000"})
     monkeypatch.setenv("QUTIP_NUM_PROCESSES", "64")
-    assert cpus.available_cpus() == 2
+    assert resources.available_cpus() == 2

@@ -1,0 +1,1 @@
+"""Lanczos recursions on state vectors, for any finite H, whatever its signs."""
