@@ -26,11 +26,12 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.alps
+bench: $(VENV)/.alps $(VENV)/.quspin
 	$(BIN)/python benchmarks/cost.py
 	$(BIN)/python benchmarks/gallery.py
 	$(BIN)/python benchmarks/beside_specialists.py
 	$(BIN)/python benchmarks/determinants.py
+	$(BIN)/python benchmarks/lanczos.py
 	$(BIN)/python benchmarks/targets.py
 	$(BIN)/python benchmarks/measuring_cost.py
 
@@ -43,6 +44,6 @@ $(VENV)/.base: pyproject.toml | $(VENV)/.made
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.alps: $(VENV)/.%: pyproject.toml | $(VENV)/.made
+$(VENV)/.test $(VENV)/.alps $(VENV)/.quspin: $(VENV)/.%: pyproject.toml | $(VENV)/.made
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -17,21 +17,26 @@ IN_THE_GIVEN_BASIS = [
     for folder in ("running", "tempering", "form", *(f"backends/pmr/{x}" for x in _PMR_FOLDERS))
 ]
 """Their models are chosen for the moves and estimators that they need as they are written."""
+WITH_EVERY_BACK_END = [
+    CORE / "backends" / "lanczos",
+    *(CORE.parent / folder for folder in ("differential", "project", "studies")),
+]
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     """Make basis="given" the default there, also for fixtures of any scope.
 
-    No other back end may answer for the PMR samplers in the tests of the core.
+    No other back end may answer for the PMR samplers in the tests of the core, and the Lanczos
+    recursion may answer for no sampler, except in examples and where methods are crossed.
     """
     with pytest.MonkeyPatch.context() as patch:
         if any(map(item.path.is_relative_to, IN_THE_GIVEN_BASIS)):
             patch.setattr(_settings, "DEFAULT_BASIS", "given")
-        if item.path.is_relative_to(CORE) and not item.path.is_relative_to(
-            CORE / "backends" / "determinant"
-        ):
-            patch.setattr(registry, "BACKENDS", [backend.PMR])
+        if not any(map(item.path.is_relative_to, WITH_EVERY_BACK_END)):
+            pmr_only = item.path.is_relative_to(CORE) and "determinant" not in item.path.parts
+            samplers = [x for x in registry.BACKENDS if not x.last_resort]
+            patch.setattr(registry, "BACKENDS", [backend.PMR] if pmr_only else samplers)
         return (yield)
 
 

@@ -241,7 +241,8 @@ class ThermalResult:
             for doubt, flags in shortfalls(each, TO_TRUST).items()
             if flags.any()
         )
-        if message := next(doubts, None):
+        # Random vectors are independent, and the run itself has warned if they were too few.
+        if self.stats["method"] != "lanczos" and (message := next(doubts, None)):
             warn(message)
         shape = self._record.beta.shape + shape
         values = np.reshape([each.value.real if real else each.value for each in found], shape)

@@ -60,6 +60,6 @@ def _response(known: Known, response: Response, real: bool) -> Formulas:
             return [measured, a * second, b * first]
         return [measured, -span * first * second]
 
-    size, scale = response.size, span * known.scales[0] * known.scales[1]
+    size, scale = response.size, span * float(known.scales[0] * known.scales[1])
     offsets = offset + known.offsets[2:]
     return Formulas(formula, offsets, np.full(size, real), exact, np.full(size, scale))

@@ -65,3 +65,16 @@ def test_the_count_that_qutip_writes_down_does_not_lift_a_quota(tmp_path, monkey
     lay_out(tmp_path, "0::/", V2, {"cpu.max": "200000 100000"})
     monkeypatch.setenv("QUTIP_NUM_PROCESSES", "64")
     assert resources.available_cpus() == 2
+
+
+@pytest.mark.parametrize(
+    ("limits", "expected"),
+    [
+        ({"memory.max": "max"}, 8 << 30),
+        ({"memory.max": str(3 << 30), "memory.stat": f"file 5\nanon {1 << 30}"}, 2 << 30),
+    ],
+)
+def test_memory_is_the_least_of_the_machine_and_the_cgroup(tmp_path, limits, expected):
+    lay_out(tmp_path, "0::/", V2, limits)
+    (tmp_path / "proc/meminfo").write_text(f"MemTotal: {1 << 30} kB\nMemAvailable: {8 << 20} kB\n")
+    assert resources.available_bytes() == expected

@@ -19,7 +19,7 @@ from pmrqmc_core.form.states import evaluate, string_blocks
 
 _Elements = tuple[Longs, Longs, Complexes]
 """The rows, columns and values of a sparse matrix."""
-_ELEMENT_WORK = {1: 0.45, kernels.LANES: 1.6}
+_ELEMENT_WORK = {1: 0.7, kernels.LANES: 2.4}
 """Nanoseconds for one real matrix element, by the number of lanes."""
 _LONGEST_WIDE = 1 << 20
 """Longer vectors are not copied into eight lanes, to save memory."""

@@ -17,7 +17,7 @@ _PERIOD, _PIECE = 256, 1 << 19
 """Real numbers in a kernel's inner loop, and in one thread's piece. Both hold whole rows."""
 _LINE = 64
 """Bytes in a cache line. A row that lay across two would take twice as long to read."""
-_CALL_WORK, _NUMBER_WORK = 5000, 0.4
+_CALL_WORK, _NUMBER_WORK = 8000, 0.6
 """Nanoseconds for a call from Python, and for one real number in a pass over a vector."""
 _Piece = TypeVar("_Piece")
 _Result = TypeVar("_Result")
