@@ -8,8 +8,9 @@ True
 
 from importlib.metadata import version as _version
 
-from pmrqmc_adapters import Operator, local, read_hamiltonian
+from pmrqmc_adapters import Operator, function_of, local, read_hamiltonian
 from pmrqmc_plugin._inspect import sign_problem, to_pmr
+from pmrqmc_plugin._lattices import lattice
 from pmrqmc_plugin._messages.warnings import ConvergenceWarning, SignProblemWarning
 from pmrqmc_plugin._results.result import ThermalResult, load
 from pmrqmc_plugin._solvers.averages import thermal_expect, thermal_solve
@@ -23,6 +24,8 @@ from pmrqmc_plugin._solvers.response import (
 )
 from pmrqmc_plugin._solvers.snapshots import thermal_snapshots
 from pmrqmc_plugin._solvers.stiffness import thermal_stiffness
+from pmrqmc_plugin._studies.density import chemical_potential
+from pmrqmc_plugin._studies.scan import thermal_scan
 
 __version__ = _version("pmrqmc_plugin")
 __all__ = [
@@ -30,7 +33,10 @@ __all__ = [
     "Operator",
     "SignProblemWarning",
     "ThermalResult",
+    "chemical_potential",
     "fidelity_susceptibility",
+    "function_of",
+    "lattice",
     "load",
     "local",
     "read_hamiltonian",
@@ -43,6 +49,7 @@ __all__ = [
     "thermal_free_energy",
     "thermal_ptrace",
     "thermal_renyi_entropy",
+    "thermal_scan",
     "thermal_snapshots",
     "thermal_solve",
     "thermal_stiffness",

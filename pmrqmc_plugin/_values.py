@@ -1,13 +1,22 @@
 """Numbers and arrays that carry their error bar."""
 
 import math
-from collections.abc import Iterable, Iterator
+import numbers
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pmrqmc_core.statistics.covariance import covariance
+
+_OPERATIONS = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.true_divide: operator.truediv,
+}
 
 
 def with_error(value: complex, stderr: float) -> str:
@@ -30,7 +39,45 @@ def with_error(value: complex, stderr: float) -> str:
     return f"({text}){power}" if power else text
 
 
-class RealValue(float):
+def _carrying(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
+    """Return a method for scalars, which keeps the error under arithmetic with a plain number."""
+
+    def method(self: Any, other: Any) -> Any:
+        if not isinstance(other, numbers.Number | np.ndarray):
+            return NotImplemented
+        return _combined(operation, *((other, self) if reflected else (self, other)))
+
+    return method
+
+
+class _Scalar:
+    __slots__ = ()
+    __array_priority__ = 1.0  # NumPy's scalars then leave their arithmetic to these methods.
+    __add__, __radd__ = _carrying(operator.add), _carrying(operator.add, True)
+    __sub__, __rsub__ = _carrying(operator.sub), _carrying(operator.sub, True)
+    __mul__, __rmul__ = _carrying(operator.mul), _carrying(operator.mul, True)
+    __truediv__, __rtruediv__ = _carrying(operator.truediv), _carrying(operator.truediv, True)
+    __pow__, __rpow__ = _carrying(operator.pow), _carrying(operator.pow, True)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __abs__(self) -> Any:
+        return _RealMixture(abs(np.asarray(self).item()))
+
+
+class _RealMixture(_Scalar, float):
+    """A float that was made of sampled ones, and has no error. In a + b + c, it keeps the sum of
+    the first two from passing for a plain number, which would give the whole the error of c."""
+
+    __slots__ = ()
+
+
+class _ComplexMixture(_Scalar, complex):
+    __slots__ = ()
+
+
+class RealValue(_Scalar, float):
     """A float with a one-sigma error, ``stderr``."""
 
     __slots__ = ("stderr",)
@@ -48,7 +95,7 @@ class RealValue(float):
         return with_error(float(self), self.stderr)
 
 
-class ComplexValue(complex):
+class ComplexValue(_Scalar, complex):
     """A complex number with ``stderr``, the root mean square of the modulus of its deviation."""
 
     __slots__ = ("stderr",)
@@ -88,7 +135,7 @@ class Scatter(NamedTuple):
 
 
 class ValueArray(np.ndarray[Any, np.dtype[Any]]):
-    """An array with ``stderr``. Items and slices keep their errors; all else is a plain array.
+    """An array with ``stderr``. Items, slices and arithmetic with plain numbers keep the errors.
 
     The errors belong to the values as they were sampled, and vanish if those are overwritten.
     """
@@ -137,6 +184,10 @@ class ValueArray(np.ndarray[Any, np.dtype[Any]]):
         return (self[k] for k in range(len(self)))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if ufunc is np.negative and method == "__call__" and not options:
+            return _combined(operator.mul, self, -1)
+        if ufunc in _OPERATIONS and method == "__call__" and not options:
+            return _combined(_OPERATIONS[ufunc], *inputs)
         if "out" in options:
             options["out"] = _plain(options["out"])
         return getattr(ufunc, method)(*_plain(inputs), **options)
@@ -184,6 +235,33 @@ def _plain(x: Any) -> Any:
     if type(x) in (list, tuple):
         return type(x)(map(_plain, x))
     return np.asarray(x) if isinstance(x, ValueArray) else x
+
+
+def _combined(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    """Return a ∘ b, with an error if it is linear in one sampled value, and the other is plain."""
+    bare = [np.asarray(x).item() if isinstance(x, _Scalar) else _plain(x) for x in (a, b)]
+    if isinstance(a, ValueArray) or isinstance(b, ValueArray):
+        bare = list(map(np.asarray, bare))
+    found, is_sampled = operation(*bare), [isinstance(x, _Scalar | ValueArray) for x in (a, b)]
+    own, other = (a, bare[1]) if is_sampled[0] else (b, bare[0])
+    is_linear = operation is not operator.pow and (operation is not operator.truediv or own is a)
+    if np.asarray(found).dtype.kind not in "fc":
+        return found
+    if (
+        all(is_sampled)
+        or not is_linear
+        or not hasattr(own, "stderr")
+        or np.ndim(other) > np.ndim(own)
+    ):
+        if np.ndim(found):
+            return found.view(ValueArray)
+        return _ComplexMixture(found) if np.iscomplexobj(found) else _RealMixture(found)
+    scales = operation in (operator.mul, operator.truediv)
+    errors = np.broadcast_to(
+        operation(own.stderr, abs(other)) if scales else own.stderr, np.shape(found)
+    )
+    keeps_covariance = np.shape(found) == np.shape(own) and not (scales and np.ndim(other))
+    return sampled(found, errors, getattr(own, "_scatter", None) if keeps_covariance else None)
 
 
 def sampled(value: ArrayLike, stderr: ArrayLike, scatter: Scatter | None = None) -> Any:

@@ -44,8 +44,9 @@ def merged(items: Iterable[Item]) -> list[Item]:
 
 def _too_large(size: str) -> str:
     return (
-        f"the operator would have {size}, too many to hold. For ⟨H²⟩ or the square of a diagonal "
-        "observable, use the specific_heat or variance of thermal_solve's result."
+        f"the operator would have {size}, too many to hold. Long sums stay factored only in an "
+        "observable of thermal_expect or thermal_solve, and only if they are diagonal, or if there "
+        "are two. For ⟨H²⟩, use the specific_heat of thermal_solve's result."
     )
 
 

@@ -2,25 +2,34 @@
 
 import cmath
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pmrqmc_adapters import algebra
+from pmrqmc_adapters.factored import (
+    Arguments,
+    Factored,
+    Function,
+    as_composite,
+    is_diagonal,
+    joined_dims,
+)
 from pmrqmc_adapters.from_openfermion import openfermion_kind, openfermion_sum
 from pmrqmc_adapters.from_qutip import constant_operator, data_items, is_qutip
-from pmrqmc_adapters.layer.expand import expand
+from pmrqmc_adapters.layer.expand import factor
 from pmrqmc_adapters.layer.expression import Node
 from pmrqmc_adapters.lowering import Space, common_dims, lower
 from pmrqmc_adapters.rotation import rotated
-from pmrqmc_adapters.sites import Site, check_same_sizes, describe, site_of
+from pmrqmc_adapters.sites import Site, describe, site_of
 from pmrqmc_adapters.sums import Sum
 from pmrqmc_adapters.to_qutip import check_fits, form_to_qobj
 from pmrqmc_core.form.compare import is_hermitian
 from pmrqmc_core.form.merge import to_form
 from pmrqmc_core.form.terms import Terms
 
+_QUICK = 20_000
+"""So many terms are multiplied out just to be counted or compared."""
 _QobjDims = tuple[int, ...] | None
 """The dims of the full Qobjs that an operator is made of, if it is made of nothing else."""
 
@@ -31,7 +40,8 @@ class Operator:
     ``x`` is a QuTiP operator (subsystem k is site k), a constant ``QobjEvo``, an OpenFermion
     operator or another ``Operator``. Operators are immutable, and support ``+ - * / **`` and
     ``sum`` with each other, with numbers and with those types, and ``==``. An OpenFermion operator
-    must stand on the right, as its own arithmetic refuses other types.
+    must stand on the right, as its own arithmetic refuses other types. Products of long sums stay
+    factored, so ``M**4`` costs no more than ``M``, and ``abs`` takes a diagonal operator.
 
     Fermion modes, boson modes and sites are three separate sets of labels. Fermion operators
     anticommute with each other and commute with the rest.
@@ -45,24 +55,30 @@ class Operator:
     True
     """
 
-    __slots__ = ("_qobj_dims", "_sum")
+    __slots__ = ("_factored", "_qobj_dims")
     __array_ufunc__ = None
-    _sum: Sum
+    _factored: Factored
     _qobj_dims: _QobjDims
 
     def __init__(self, x: Any) -> None:
         source = as_operator(x, "x")
-        self._sum, self._qobj_dims = source._sum, source._qobj_dims
+        self._factored, self._qobj_dims = source._factored, source._qobj_dims
+
+    @property
+    def _sum(self) -> Sum:
+        return self._factored.expanded()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_sum, (self._sum, self._qobj_dims)
+        return from_sum, (self._factored, self._qobj_dims)
 
     def __repr__(self) -> str:
-        names = [describe(site) for site in sorted(self._sum.dims())]
+        names = [describe(site) for site in sorted(self._factored.plain.dims())]
         if len(names) > 6:
             names[3:] = ["…", f"{names[-1]} ({len(names):,} in all)"]
-        count = term_count(self)
         place = ", ".join(names) or "no site"
+        if self._factored.products and self._factored.size() > _QUICK:
+            return f"<Operator: kept factored, on {place}>"
+        count = term_count(self)
         return f"<Operator: {count:,} term{'' if count == 1 else 's'} on {place}>"
 
     def __eq__(self, other: object) -> bool:
@@ -80,13 +96,13 @@ class Operator:
         if is_operator(other):
             other = as_operator(other, "the other term")
             dims = _shared_qobj_dims(self, other)
-            return from_sum(self._sum + other._sum, dims)
+            return from_sum(self._factored + other._factored, dims)
         number = _as_number(other)
         if number is None:
             return NotImplemented
         if not number:
             return self
-        return from_sum(self._sum + Sum([((), number)], {}), self._qobj_dims)
+        return from_sum(self._factored + Factored(Sum([((), number)], {})), self._qobj_dims)
 
     __radd__ = __add__
 
@@ -111,8 +127,7 @@ class Operator:
         number = _as_number(other)
         if number is None:
             return NotImplemented
-        items = [(key, value * number) for key, value in self._sum.items()] if number else []
-        return from_sum(Sum(items, self._sum.dims()), self._qobj_dims)
+        return from_sum(self._factored.scaled(number), self._qobj_dims)
 
     def __rmul__(self, other: Any) -> "Operator":
         return self.__rmatmul__(other) if is_operator(other) else self.__mul__(other)
@@ -122,10 +137,7 @@ class Operator:
             return NotImplemented
         other = as_operator(other, "the other factor")
         qobj_dims = _shared_qobj_dims(self, other)
-        dims, more = self._sum.dims(), other._sum.dims()
-        check_same_sizes(dims, more)
-        items = algebra.multiply(self._sum.items(), other._sum.items())
-        return from_sum(Sum(items, dims | more), qobj_dims)
+        return from_sum(self._factored @ other._factored, qobj_dims)
 
     def __rmatmul__(self, other: Any) -> "Operator":
         if not is_operator(other):
@@ -141,8 +153,10 @@ class Operator:
             raise TypeError(f"the power of an operator must be a whole number, not {power!r}")
         if power < 0:
             raise ValueError(f"the power of an operator must be 0 or more, not {power}")
-        items = algebra.power(self._sum.items(), int(power))
-        return from_sum(Sum(items, self._sum.dims()), self._qobj_dims)
+        return from_sum(self._factored ** int(power), self._qobj_dims)
+
+    def __abs__(self) -> "Operator":
+        return function_of(np.abs, self)
 
     def dag(self) -> "Operator":
         """Return the adjoint A†.
@@ -151,8 +165,7 @@ class Operator:
         >>> pmr.local(qt.sigmap(), 0).dag().to_qobj() == qt.sigmam()
         True
         """
-        items = algebra.adjoint(self._sum.items())
-        return from_sum(Sum(items, self._sum.dims()), self._qobj_dims)
+        return from_sum(self._factored.adjoint(), self._qobj_dims)
 
     @property
     def isherm(self) -> bool:
@@ -163,6 +176,12 @@ class Operator:
         >>> hop.isherm, (hop + hop.dag()).isherm
         (False, True)
         """
+        if (factored := self._factored).products and factored.size() > _QUICK:
+            if all(map(is_diagonal, factored.sums())):
+                return as_composite(factored)[0].is_real
+            own, arguments = (x._factored for x in (self, self.dag())), Arguments()
+            if len({x.recipe(arguments) for x in own}) == 1:
+                return True
         if not term_count(self - self.dag()):
             return True
         return is_hermitian(to_form(lower([self._sum], None)[0][0]))
@@ -181,7 +200,9 @@ class Operator:
         >>> XX.transform({0: hadamard}).to_qobj() == qt.tensor(qt.sigmaz(), qt.sigmax())
         True
         """
-        return from_sum(rotated(self._sum, unitaries, inverse), self._qobj_dims)
+        return from_sum(
+            self._factored.mapped(lambda x: rotated(x, unitaries, inverse)), self._qobj_dims
+        )
 
     def to_qobj(self, cutoff: int | None = None) -> Any:
         """Return the full matrix, as a sparse ``Qobj`` with ``cutoff`` levels per boson mode.
@@ -201,10 +222,39 @@ class Operator:
         return qobj
 
 
-def from_sum(terms: Sum, qobj_dims: _QobjDims = None) -> Operator:
+def from_sum(terms: Sum | Factored, qobj_dims: _QobjDims = None) -> Operator:
     operator = Operator.__new__(Operator)
-    operator._sum, operator._qobj_dims = terms, qobj_dims
+    operator._factored = Factored(terms) if isinstance(terms, Sum) else terms
+    operator._qobj_dims = qobj_dims
     return operator
+
+
+def factored_of(operator: Operator) -> Factored:
+    return operator._factored
+
+
+def function_of(f: Callable[..., Any], *ops: Any) -> Operator:
+    """Return the observable f(A, B, …) of some diagonal operators, such as a histogram's bin.
+
+    ``f`` takes one NumPy array for each operator, with its values in many basis states, and returns
+    an array of numbers. The values are real for a Hermitian operator, and are rounded to 11 digits
+    of its largest. ``abs(A)`` is short for ``function_of(np.abs, A)``.
+
+    >>> import qutip as qt, pmrqmc_plugin as pmr
+    >>> M = sum(pmr.local(qt.sigmaz(), i) for i in range(2))
+    >>> pmr.function_of(lambda m: m == 0, M).to_qobj().diag().tolist()
+    [0.0, 1.0, 1.0, 0.0]
+    """
+    if is_operator(f) or not callable(f) or not ops:
+        raise TypeError("function_of takes a function and then its operators, as (np.abs, M).")
+    arguments = tuple(as_operator(x, f"ops[{k}]")._factored for k, x in enumerate(ops))
+    for k, argument in enumerate(arguments):
+        if not all(map(is_diagonal, argument.sums())):
+            raise ValueError(
+                f"a function needs diagonal operators, and ops[{k}] is not one. For another axis, "
+                "turn it and H with Operator.transform."
+            )
+    return from_sum(Factored(Sum([], joined_dims(*arguments)), ((1, (Function(f, arguments),)),)))
 
 
 def local(qobj: Any, *sites: Hashable) -> Operator:
@@ -260,15 +310,16 @@ def as_operator(x: Any, name: str) -> Operator:
     )
 
 
-def _qobj_sum(qobj: Any, dims: tuple[int, ...], sites: list[Site], name: str) -> Sum:
+def _qobj_sum(qobj: Any, dims: tuple[int, ...], sites: list[Site], name: str) -> Sum | Factored:
     node = getattr(qobj.data, "expression", None)
     try:
         if isinstance(node, Node):
-            items = expand(node, dims, sites)
-            if not all(cmath.isfinite(value) for _, value in items):
+            found = factor(node, dims, sites)
+            values = (value for terms in found.sums() for _, value in terms.items())
+            if not all(map(cmath.isfinite, (*values, *(value for value, _ in found.products)))):
                 raise ValueError("a coefficient is NaN or infinite; every one must be finite")
-        else:
-            items = data_items(qobj.data, dims, sites)
+            return found.mapped(lambda x: Sum(x.items(), dict(zip(sites, dims, strict=True))))
+        items = data_items(qobj.data, dims, sites)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     return Sum(items, dict(zip(sites, dims, strict=True)))

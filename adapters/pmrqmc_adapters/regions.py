@@ -18,7 +18,7 @@ def read_region(
     operators = {k: as_operator(x, f"region[{k}]") for k, x in given.items() if is_operator(x)}
     known: Dims = {}
     for operator in (*model, *operators.values()):
-        known |= operator._sum.dims()
+        known |= operator._factored.plain.dims()
     sites = set()
     for k, entry in given.items():
         if k in operators:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.backends.protocol import Prepared
+from pmrqmc_core.backends.protocol import Prepared, UnableError
 from pmrqmc_core.backends.registry import choose
 from pmrqmc_core.collector import collector_paused
 from pmrqmc_core.limits import MAX_MAGNITUDE
@@ -36,7 +36,10 @@ def solve(
 
     session = Session.open(settings, clock, identity)
     with collector_paused():
-        prepared = choose(question, session).prepare()
+        offer = choose(question, session)
+        if quantity.only_if_sign_free and not offer.sign_free:
+            raise UnableError("the observables leave a sign problem as they are written.")
+        prepared = offer.prepare()
     samplers = [tempered(each, session.settings.tempering) for each in prepared.samplers]
     _check_units(samplers[0].known.energy_scale, [x if x < np.inf else 0 for x in betas])
     if session.checkpoint:

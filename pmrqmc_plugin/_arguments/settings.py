@@ -23,6 +23,8 @@ from pmrqmc_plugin._arguments.baths import GivenBath, read_baths
 from pmrqmc_plugin._messages.progress import progress_bar
 
 BASES, DEFAULT_BASIS = ("auto", "given"), "auto"
+BRIEF: Any = object()
+"""As ``target_tol`` of a run that only prepares another: it ends soon after its warm-up."""
 
 
 class Keywords(TypedDict, total=False):
@@ -77,9 +79,10 @@ def read_settings(given: Mapping[str, Any]) -> GivenSettings:
             raise TypeError(f"unknown setting {name!r}.{hint} The settings are {', '.join(names)}.")
     timeout, executor = given.get("timeout"), given.get("executor")
     weights = _choice(given.get("weights", "abs"), "weights", ("abs", "real"))
-    tolerance = _tolerance(given.get("target_tol"))
+    is_brief = given.get("target_tol") is BRIEF
+    tolerance = (math.inf, 0.0) if is_brief else _tolerance(given.get("target_tol"))
     return GivenSettings(
-        goal=Goal(tolerance, None if timeout is None else _timeout(timeout)),
+        goal=Goal(tolerance, None if timeout is None else _timeout(timeout), is_brief),
         seeds=_seeds(given.get("seeds")),
         method=read_method(given.get("method", "auto")),
         basis=read_basis(given.get("basis", DEFAULT_BASIS)),

@@ -1,9 +1,11 @@
 """The two warnings, and the words in which they give a cause and a mend."""
 
+import contextlib
 import inspect
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from pmrqmc_plugin._messages.advice import LONGER, for_doubt, for_tolerance, is_
 from pmrqmc_plugin._values import with_error
 
 _LISTED = 4
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -131,8 +134,22 @@ def _listed(names: list[str], count: int) -> str:
     return ", ".join(names[:_LISTED]) + more
 
 
+@contextlib.contextmanager
+def collected() -> Iterator[list[str]]:
+    """Take this thread's warnings in place of the user. Python's own filters are not per thread."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the first line outside this package."""
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("pmrqmc_plugin", "functools")):
         frame, level = frame.f_back, level + 1

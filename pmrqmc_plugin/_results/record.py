@@ -60,7 +60,7 @@ def make_record(
         keys=keys,
         real=real,
         diagonal=diagonal,
-        squares=_squares(solution, len(keys)),
+        squares=_squares(solution, len(keys))[: len(keys)],
         value=np.array([report.estimates.value for report in reports]),
         stderr=np.array([report.estimates.stderr for report in reports]),
         known=[run.sampler.known for run in runs],

@@ -17,6 +17,7 @@ from pmrqmc_plugin._arguments.settings import as_path
 from pmrqmc_plugin._messages.warnings import explain, warn, warn_if_impossible
 from pmrqmc_plugin._results import plots, summary
 from pmrqmc_plugin._results.record import Record, record_from_tree, record_to_tree
+from pmrqmc_plugin._results.tables import dataset, row_of
 from pmrqmc_plugin._values import Scatter, sampled
 
 _KIND = "result"
@@ -192,6 +193,20 @@ class ThermalResult:
         >>> fig, axes = result.plot_convergence()
         """
         return plots.plot_running_means(self._record, keys, index, fig, axes)
+
+    def to_xarray(self) -> Any:
+        """Return the `xarray.Dataset` that `thermal_scan` gives for one point.
+
+        Examples
+        --------
+        >>> import qutip, pmrqmc_plugin as pmr
+        >>> result = pmr.thermal_solve(qutip.sigmax(), [1, 2], target_tol=0.02, seeds=1)
+        >>> result.to_xarray().to_dataframe()[["energy", "energy_stderr"]].shape
+        (2, 2)
+        """
+        record = self._record
+        row = row_of(record, {}, self.stats["warnings"])
+        return dataset([row], {}, record.beta.copy(), bool(record.beta.ndim))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result and its bins to a versioned HDF5 file, which `load` reads."""

@@ -7,15 +7,22 @@ import numpy as np
 
 from pmrqmc_adapters import Operator, as_operator
 from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.problem.composite import Composite
 from pmrqmc_core.problem.measurements import Averages
-from pmrqmc_core.problem.problem import Operand
+from pmrqmc_core.problem.problem import EnergySquared, Observable, Operand
 from pmrqmc_core.quantities.quantity import Quantity
+from pmrqmc_plugin._arguments.observables import Observables, expanded_size
 from pmrqmc_plugin._arguments.problem import with_squared_energy
 from pmrqmc_plugin._arguments.settings import Keywords, is_sequence
-from pmrqmc_plugin._results.record import make_record, without_specific_heat
+from pmrqmc_plugin._results.record import Record, make_record, without_specific_heat
 from pmrqmc_plugin._results.result import ThermalResult
-from pmrqmc_plugin._solvers.call import calling
+from pmrqmc_plugin._solvers.apart import with_parts
+from pmrqmc_plugin._solvers.call import Call, calling
 from pmrqmc_plugin._solvers.further_run import FurtherRun
+
+_MOST_EXPANDED, _MOST_STORED = 200_000, 1e12
+"""Products of sums with so many terms are multiplied out if that may escape a sign problem, and if
+that may match a checkpoint. More would take longer to set up than most runs take."""
 
 
 def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> Any:
@@ -29,7 +36,7 @@ def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> 
     H
         The Hamiltonian, of any of the same types.
     beta
-        The inverse temperature, finite and ≥ 0, or a sequence of them.
+        The inverse temperature, ≥ 0, or a sequence of them. ``math.inf`` gives the ground state.
     target_tol
         ``atol`` or ``(atol, rtol)``: sample until each stderr ≤ atol + rtol·|value|.
     timeout
@@ -39,8 +46,8 @@ def thermal_expect(op: Any, H: Any, beta: Any, **settings: Unpack[Keywords]) -> 
         An int or a `numpy.random.SeedSequence`. The same ``seeds`` and ``chains`` give the same
         numbers on any number of CPUs or workers, unless ``timeout`` ends the run.
     method
-        ``"auto"``, ``"worldline"``, ``"walk"``, ``"determinant"`` for interacting fermions, or
-        ``"wick"`` for free ones.
+        ``"auto"``, ``"worldline"``, ``"walk"``, ``"determinant"`` for interacting fermions,
+        ``"wick"`` for free ones, or ``"lanczos"`` for any H whose state vector fits in memory.
     basis
         ``"auto"`` lets the worldline sampler change the basis where that cures a sign problem or is
         clearly faster, integrate out harmonic modes, and sum large uncoupled sites exactly.
@@ -126,23 +133,60 @@ def _solve(
 ) -> ThermalResult:
     with calling(H, beta, keywords) as call:
         keys, names, operators = _observables(ops, argument, H, call.hamiltonian)
-        operands, problem, settings = call.convert(operators), call.problem, call.settings
-        given = dict(zip(operands, operators, strict=True))
-        squares = with_squared_energy(
-            problem, call.hamiltonian, given, call.betas.min(), settings.cutoff
-        )
-        wanted = tuple(squares.get(x, x) for x in operands)
-        real = np.array([x is problem.hamiltonian or is_hermitian(x.form) for x in operands], bool)
-        quantity = Quantity(Averages(with_energy), wanted, names.__getitem__, real.shape, real)
-        solution = call.run(quantity)
-    diagonal = np.array([isinstance(x, Operand) and not x.form.permutations for x in wanted], bool)
-    record = make_record(call.betas, keys, real, diagonal, solution)
+        has_square = not call.settings.baths and call.betas.min()
+        observed = Observables.factored(operators, call.hamiltonian if has_square else None)
+        size, path = expanded_size(operators), call.settings.checkpoint
+        # Terms leave the basis and the method free, and an older checkpoint has nothing else.
+        is_short = observed.is_factored and size <= _MOST_EXPANDED
+        is_stored = observed.is_factored and size <= _MOST_STORED and path and path.exists()
+        try:
+            record = _sample(call, keys, names, observed, with_energy, is_short)
+        except ValueError:
+            if not (is_short or is_stored):
+                raise
+            observed = Observables.expanded(operators)
+            record = _sample(call, keys, names, observed, with_energy, False)
+    for k in {part.observable for part in observed.apart}:
+        record.real[k], record.diagonal[k] = operators[k].isherm, False
+    record = with_parts(record, observed.apart, call, keywords, thermal_expect)
     record.stats.update({"run time": call.clock.wall(), "warnings": call.warnings})
-    if problem.baths:
-        record = without_specific_heat(record)
-    lacking = {k: operators[k] for k in np.flatnonzero(diagonal & (record.squares < 0)).tolist()}
-    further = FurtherRun.of(call, lacking, keywords).variance if with_energy and lacking else None
-    return ThermalResult(record, further)
+    lacking = np.flatnonzero(record.diagonal & (record.squares < 0)).tolist()
+    further = FurtherRun.of(
+        call, {k: operators[k] for k in lacking}, keywords, thermal_expect
+    ).variance
+    return ThermalResult(record, further if with_energy and lacking else None)
+
+
+def _sample(
+    call: Call,
+    keys: list[Hashable],
+    names: list[str],
+    observed: Observables,
+    with_energy: bool,
+    only_if_sign_free: bool,
+) -> Record:
+    operands, problem = call.convert(observed.operators), call.problem
+    given = dict(zip(operands[: len(keys)], observed.operators, strict=False))
+    squares = with_squared_energy(
+        problem, call.hamiltonian, given, call.betas.min(), call.settings.cutoff
+    )
+    wanted: list[Observable] = [squares.get(x, x) for x in operands]
+    real = np.array([x is problem.hamiltonian or is_hermitian(x.form) for x in operands], bool)
+    for k in observed.squared_energy:
+        wanted[k] = EnergySquared()
+    for k, recipe in observed.recipes.items():
+        wanted[k] = function = Composite.of(recipe, [x.form for x in operands])
+        real[k] = function.is_real
+    real = real[: len(keys)]
+    quantity = Quantity(Averages(with_energy), tuple(wanted), names.__getitem__, real.shape, real)
+    quantity.only_if_sign_free, settings = only_if_sign_free, call.settings
+    solution = call.run(quantity, 1 + len(observed.apart))
+    diagonal = [
+        isinstance(x, Composite) or (isinstance(x, Operand) and not x.form.permutations)
+        for x in wanted[: len(keys)]
+    ]
+    record = make_record(call.betas, keys, real, np.array(diagonal, bool), solution)
+    return without_specific_heat(record) if settings.baths else record
 
 
 def _observables(

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pmrqmc_core.driver import Solution, solve
 from pmrqmc_core.problem.problem import Operand, Problem
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.running.stopping import Goal
 from pmrqmc_core.statistics.covariance import coarse_enough, deviations
 from pmrqmc_plugin._arguments.problem import make_problem
 from pmrqmc_plugin._arguments.settings import Keywords, read_betas, read_settings
@@ -44,11 +46,17 @@ class Call:
         )
         return operands
 
-    def run(self, quantity: Quantity) -> Solution:
-        betas = self.betas.ravel().tolist()
-        solution = solve(self.problem, quantity, betas, self.settings, self.clock)
-        self.warnings = warn_about(solution, self.settings.goal.tolerance, quantity.name)
+    def run(self, quantity: Quantity, runs: int = 1) -> Solution:
+        """The call's timeout and tolerance are shared among so many ``runs``."""
+        betas, settings = self.betas.ravel().tolist(), replace(self.settings, goal=self.goal(runs))
+        solution = solve(self.problem, quantity, betas, settings, self.clock)
+        self.warnings = warn_about(solution, settings.goal.tolerance, quantity.name)
         return solution
+
+    def goal(self, runs: int) -> Goal:
+        tolerance, timeout, brief = self.settings.goal
+        each = tolerance and (tolerance[0] / runs**0.5, tolerance[1] / runs**0.5)
+        return Goal(each, timeout and timeout / runs, brief)
 
     def answer(self, quantity: Quantity) -> Any:
         """Return the quantity at all temperatures, with its errors and their covariance."""

@@ -38,10 +38,16 @@ def test_values_pickle_and_copy_with_their_errors(value):
         assert np.array_equal(twin.stderr, x.stderr)
 
 
-def test_numbers_are_numbers_and_their_arithmetic_is_plain():
-    x, z = sampled(1.5, 0.1), sampled(1j, 0.1)
-    assert {type(y) for y in (x + 1, 2 * x, -x, +x, abs(x), x**2, x.real, z.imag)} == {float}
-    assert {type(y) for y in (z + 1, -z, +z, z.conjugate())} == {complex}
+def test_plain_numbers_carry_the_error_along_and_all_else_drops_it():
+    x, z, xs = sampled(1.5, 0.1), sampled(1j, 0.1), sampled([1.0, 2.0], [0.1, 0.2])
+    scaled = (x + 1, 3 - x, -x, -2 * x, x / 4, np.float64(2) * x, np.int64(2) * x, x * 2j, z / 2)
+    assert [y.stderr for y in scaled] == [0.1, 0.1, 0.1, 0.2, 0.025, 0.2, 0.2, 0.2, 0.05]
+    assert scaled == (2.5, 1.5, -1.5, -3, 0.375, 3, 3, 3j, 0.5j)
+    assert (1 - xs / [1, -2]).stderr.tolist() == [0.1, 0.1]
+    dropped = (x + x, x * z, 1 / x, x**2, abs(x), x.real, sum([x, x, x]), x**2 + x, 1 / xs)
+    for y in (*dropped, xs + xs + xs, xs * x, x * np.ones(2), np.ones(2) * x):
+        assert not hasattr(y, "stderr")
+    assert (repr(x + x), pickle.loads(pickle.dumps(x + x))) == ("3.0", 3.0)
     assert (json.dumps(x), f"{x:.2f}", hash(x)) == ("1.5", "1.50", hash(1.5))
 
 
@@ -57,7 +63,7 @@ def test_items_and_slices_keep_their_own_errors():
 
 def test_no_operation_on_an_array_leaves_a_stale_error():
     x = sampled([3.0, 1.0, 2.0], [0.3, 0.1, 0.2])
-    for plain in (2 * x, np.exp(x), np.sort(x), x.cumsum(), np.concatenate([x, x]), x == x):
+    for plain in (x**2, np.exp(x), np.sort(x), x.cumsum(), np.concatenate([x, x]), x == x):
         assert type(plain) is np.ndarray
     for other in (x.mean(), x @ x, x.reshape(3, 1), x.round(), x.astype(int), x.take([2, 1, 0])):
         assert not hasattr(other, "stderr")

@@ -45,12 +45,13 @@ ORDERS = {
         remembering sweep winding lingering pooling worldline_sampler glued_sampler""",
     PMR / "worldline" / "moves": "*",
     CORE / "backends" / "determinant": """polynomials model signs wick samples flavours baths
-        symmetry readers free decoupling projection lattice phonons translation formula
+        symmetry moments readers free decoupling projection lattice phonons translation formula
         variates rung sampler backend""",
     CORE / "backends" / "lanczos": """charges space kernels vectors product restriction recursion
         lowest regions two_times twist readers thermal ground sampler snapshots needs answers
         backend""",
-    PLUGIN: "_values _messages _arguments _results _solvers _inspect __init__ _cli __main__",
+    PLUGIN: """_values _messages _arguments _results _solvers _studies _lattices _inspect __init__
+        _cli __main__""",
 }
 """A child of a folder imports only earlier ones. Those under a star do not import each other."""
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import cache, reduce
 
 from pmrqmc_adapters import algebra
+from pmrqmc_adapters.factored import Factored
 from pmrqmc_adapters.from_qutip import data_items
 from pmrqmc_adapters.layer.expression import MatrixTooLargeError, Node, fold, post_order, to_csr
 from pmrqmc_adapters.sites import Site
@@ -18,6 +19,11 @@ _Task = tuple[Node, tuple[int, ...]]
 
 def expand(root: Node, dims: Sequence[int], sites: Sequence[Site]) -> list[algebra.Item]:
     """Return the terms of an expression whose subsystems, of dimensions ``dims``, are ``sites``."""
+    return factor(root, dims, sites).expanded().items()
+
+
+def factor(root: Node, dims: Sequence[int], sites: Sequence[Site]) -> Factored:
+    """The same, with products of long sums left as they are."""
 
     @cache
     def boundaries(axes: tuple[int, ...]) -> dict[int, int]:
@@ -44,31 +50,32 @@ def expand(root: Node, dims: Sequence[int], sites: Sequence[Site]) -> list[algeb
             axes = tuple(k for _, (start, end) in moved for k in axes[start:end])
         return [(part, axes) for part in node.operands]
 
-    def combine(task: _Task, operands: list[Sum]) -> Sum:
+    def combine(task: _Task, operands: list[Factored]) -> Factored:
         node, axes = task
         if node.kind == "add":
             return operands[0] + operands[1]
         if node.kind == "identity":
-            return Sum([((), 1 + 0j)], {})
+            return Factored(Sum([((), 1 + 0j)], {}))
         if operands:
-            return Sum(_apply(node, [part.items() for part in operands]), {})
+            return _apply(node, operands)
         own = tuple(dims[k] for k in axes)
-        return Sum(data_items(to_csr(node), own, [sites[k] for k in axes]), {})
+        return Factored(Sum(data_items(to_csr(node), own, [sites[k] for k in axes]), {}))
 
-    return fold((root, tuple(k for k, dim in enumerate(dims) if dim > 1)), needs, combine).items()
+    return fold((root, tuple(k for k, dim in enumerate(dims) if dim > 1)), needs, combine)
 
 
-def _apply(node: Node, operands: list[list[algebra.Item]]) -> list[algebra.Item]:
+def _apply(node: Node, operands: list[Factored]) -> Factored:
+    first = operands[0]
     match node.kind:
         case "scale":
-            return [(key, value * node.value) for key, value in operands[0] if node.value]
+            return first.scaled(node.value)
         case "pow":
-            return algebra.power(operands[0], node.value)
+            return first ** int(node.value)
         case "adjoint":
-            return algebra.adjoint(operands[0])
+            return first.adjoint()
         case "conj":
-            return algebra.conjugate(operands[0])
-    return reduce(algebra.multiply, operands)
+            return Factored(Sum(algebra.conjugate(first.expanded().items()), {}))
+    return reduce(operator.matmul, operands)
 
 
 def implied_dims(root: Node) -> list[int]:

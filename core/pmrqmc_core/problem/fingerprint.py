@@ -10,6 +10,7 @@ from pmrqmc_core.form.form import Term
 from pmrqmc_core.problem import measurements
 from pmrqmc_core.problem.baths.continuum import Spectrum
 from pmrqmc_core.problem.baths.leads import Lead
+from pmrqmc_core.problem.composite import Composite
 from pmrqmc_core.problem.problem import Operand, Question
 
 _RESPONSE, _REGION = "response or taulist", "quantity or region"
@@ -42,7 +43,14 @@ def fingerprints(question: Question) -> dict[str, str]:
         return _digest([_numbers(given.constant), terms(given.diagonal), parts])
 
     baths = [(form(coupling), _bath(bath)) for coupling, bath in problem.baths]
-    observables = [form(x) if isinstance(x, Operand) else "H^2" for x in operators]
+    observables = [
+        form(x)
+        if isinstance(x, Operand)
+        else _numbers(x.probes)
+        if isinstance(x, Composite)
+        else "H^2"
+        for x in operators
+    ]
     return {
         "Hamiltonian": form(problem.hamiltonian),
         "set of observables": _digest(observables),

@@ -9,6 +9,7 @@ from pmrqmc_core.form.merge import to_form
 from pmrqmc_core.form.terms import Terms
 from pmrqmc_core.problem.baths.continuum import Spectrum
 from pmrqmc_core.problem.baths.leads import Lead
+from pmrqmc_core.problem.composite import Composite
 from pmrqmc_core.problem.measurements import Measurement
 
 
@@ -26,6 +27,9 @@ class Operand:
 
 class EnergySquared(NamedTuple):
     """Stands for the observable H², which every back end measures in its own way."""
+
+
+Observable = Operand | EnergySquared | Composite
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,5 +63,5 @@ class Question(NamedTuple):
 
     problem: Problem
     measurement: Measurement
-    operators: tuple[Operand | EnergySquared, ...]
+    operators: tuple[Observable, ...]
     betas: list[float]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmrqmc_core.backends.protocol import Prepared
 from pmrqmc_core.problem.measurements import Averages, Measurement
-from pmrqmc_core.problem.problem import EnergySquared, Operand
+from pmrqmc_core.problem.problem import Observable
 from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.schedule import Schedule
 from pmrqmc_core.statistics.jackknife import Flags, Formulas
@@ -22,7 +22,7 @@ class Quantity:
 
     measurement: Measurement
     """It also says which changes of basis are allowed."""
-    operators: tuple[Operand | EnergySquared, ...]
+    operators: tuple[Observable, ...]
     name: Callable[[int], str]
     """Of each value at one β, in messages."""
     shape: tuple[int, ...] = ()
@@ -30,6 +30,8 @@ class Quantity:
     real: bool | Flags = True
     possible: Range = field(default_factory=Range)
     """A value outside is warned of."""
+    only_if_sign_free: bool = False
+    """The caller has another way to ask, which might escape a sign problem."""
 
     @property
     def schedule(self) -> Callable[..., Schedule]:

@@ -10,7 +10,7 @@ from pmrqmc_core.running.runner import Finished
 from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.schedule import Decision, Schedule
 from pmrqmc_core.running.session import Job, Session
-from pmrqmc_core.running.stopping import GAVE_UP, Goal, Stop, StoppingRules
+from pmrqmc_core.running.stopping import BUDGET_SPENT, GAVE_UP, Goal, Stop, StoppingRules
 from pmrqmc_core.statistics.report import Report, Request
 
 FEWEST_SAMPLES = 32
@@ -61,6 +61,8 @@ class _JointSchedule(Schedule):
                 for x, own in self.shares(ensemble)
                 if not x.request.is_exact()
             ]
+        if self.goal.brief and len(ensemble.series(1).rows) >= FEWEST_SAMPLES:
+            return Decision(ensemble, end=BUDGET_SPENT)
         ends = [x.end for x in verdicts if isinstance(x, Stop)]
         if len(ends) == len(verdicts):
             return Decision(ensemble, end=GAVE_UP if GAVE_UP in ends else ends[0])

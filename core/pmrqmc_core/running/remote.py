@@ -18,6 +18,8 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, cast
 
+import cloudpickle
+
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.running.clock import Clock, compile_seconds
 from pmrqmc_core.running.ensemble import Outcome
@@ -117,7 +119,7 @@ class Remote:
 
     def __init__(self, samplers: Sequence[Sampler[Any]], executor: Executor, clock: Clock) -> None:
         self._executor, self._clock = executor, clock
-        self._model = pickle.dumps(list(samplers), pickle.HIGHEST_PROTOCOL)
+        self._model = cloudpickle.dumps(list(samplers))  # It may hold a user's lambda.
         self._digest = hashlib.sha256(self._model).hexdigest()
         self._count, self._counted = worker_count(executor), time.monotonic()
         self._client = _dask_client(executor)

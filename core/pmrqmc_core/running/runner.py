@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from pmrqmc_core.deadline import check_still_wanted
 from pmrqmc_core.running.budget import SECOND, STEP_WORK, most_step_work
 from pmrqmc_core.running.clock import Clock
 from pmrqmc_core.running.ensemble import Ensemble
@@ -74,6 +75,7 @@ class Runner:
             for job in range(len(self._latest)):
                 self._open_stage(job)
             while self._running and not self._out_of_time():
+                check_still_wanted()
                 if not self._has_bins():
                     workers.check_start()
                 self._dispatch(workers)

@@ -28,6 +28,11 @@ class Run(Struct):
     """Another thread sets ``stop[0]`` to abandon the step."""
     visits: Longs = np.zeros(0, np.int64)
     """Counters for the sampler's own use."""
+    readings: Reals = np.zeros(0)
+    read: int = 0
+    first_argument: int = 0
+    arguments: int = 0
+    """Room for the sampler to note some observables, how much is filled, and which they are."""
     tempered: bool = False
     """This is the coldest rung of a ladder."""
     status: int = RUNNING

@@ -17,6 +17,8 @@ from pmrqmc_core.compiled.jit import Reals
 ANGLES = 3
 """For each charge. They are evenly spaced from a random start, which is unbiased for any number.
 Those charges that are multiples of it away from the target then only add noise."""
+_LARGEST_EXPONENT = 200
+"""Of a potential over τ. It cancels within the sector, which it could not do as 0 or infinity."""
 _LARGEST_STEP = 0.5
 """Of βμ in one sweep. In a gap the mean charge hardly responds, and Newton would overshoot."""
 
@@ -50,7 +52,7 @@ def projected(
         *rest, later, bosons = samples.displaced(k)
         forward, backward, bosons = (np.repeat(x, len(grid), axis=0) for x in (*rest, bosons))
         later, d = divisor(later)
-        rise = np.exp(taus[k] * shift)
+        rise = np.exp(np.clip(taus[k] * shift, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
         return (
             forward @ inverse / rise,
             rise * z * (inverse @ backward),

@@ -7,6 +7,7 @@ import numpy as np
 
 from pmrqmc_core.backends.determinant import wick
 from pmrqmc_core.backends.determinant.flavours import Flavours
+from pmrqmc_core.backends.determinant.moments import Moments
 from pmrqmc_core.backends.determinant.polynomials import (
     Polynomial,
     adjoint,
@@ -39,9 +40,17 @@ class Reader:
         self.scales = np.array([max(map(abs, x.values()), default=0.0) for x in self._operators])
         self.squared: list[int] = []
         """The operators A whose ⟨A†A⟩ is measured too."""
+        self._moments: dict[int, Moments] = {}
         self._flavours, self._words = flavours, flavours.words(self._operators)
         self.work = self._words.work
         """The nanoseconds that one sample takes, for each time."""
+
+    def with_moments(self, moments: dict[int, Moments]) -> None:
+        """These stand in place of operators that are 0."""
+        self._moments = moments
+        for k, own in moments.items():
+            self.exact[k], self.magnitudes[k], self.scales[k] = False, own.magnitude, own.scale
+            self.work += own.work
 
     def with_squares(self, diagonal: dict[int, Polynomial]) -> None:
         self.squared = [k for k, x in diagonal.items() if len(x) <= _MOST_SQUARED_WORDS]
@@ -54,7 +63,10 @@ class Reader:
 
     def read(self, samples: Samples, times: Times, beta: float) -> Complexes:
         """Return each value, summed over the samples with their weights."""
-        return samples.summed(self._words)
+        values = samples.summed(self._words)
+        for k, own in self._moments.items():
+            values[k] = samples.weights @ own.means(samples.greens)
+        return values
 
     def squares(self, samples: Samples) -> Reals:
         if not self.squared:

@@ -8,6 +8,7 @@ import numpy as np
 from pmrqmc_core.backends.determinant.baths import Spectators, with_leads, with_small_baths
 from pmrqmc_core.backends.determinant.flavours import Flavours
 from pmrqmc_core.backends.determinant.model import Model, make_model
+from pmrqmc_core.backends.determinant.moments import Moments
 from pmrqmc_core.backends.determinant.phonons.virial import Virial, check_no_momenta, virial_energy
 from pmrqmc_core.backends.determinant.polynomials import Polynomial, parts, polynomial
 from pmrqmc_core.backends.determinant.readers import Reader, make_reader
@@ -17,6 +18,7 @@ from pmrqmc_core.backends.protocol import UnableError
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.terms import BOSON
 from pmrqmc_core.limits import MAX_BYTES
+from pmrqmc_core.problem.composite import Composite
 from pmrqmc_core.problem.measurements import Averages, Twist
 from pmrqmc_core.problem.problem import EnergySquared, Operand, Problem, Question
 
@@ -77,6 +79,8 @@ def translate(question: Question) -> Translated:
     needed = [*operators, h] if energy is not None or isinstance(asked, Twist) else operators
     flavours, spectators = _flavours(question, model, needed)
     reader = make_reader(flavours, asked, operators, h, _symmetries(problem, h, flavours))
+    functions = {k: x for k, x in enumerate(given) if isinstance(x, Composite)}
+    reader.with_moments({k: Moments(flavours, x, operators) for k, x in functions.items()})
     thermodynamics = asked == Averages(thermodynamics=True)
     if thermodynamics:
         diagonal = (isinstance(x, Operand) and not x.form.permutations for x in given)

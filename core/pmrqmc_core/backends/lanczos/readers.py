@@ -11,13 +11,15 @@ from pmrqmc_core.backends.lanczos.kernels import Vectors
 from pmrqmc_core.backends.lanczos.product import Product
 from pmrqmc_core.backends.lanczos.regions import Reduced, Region
 from pmrqmc_core.backends.lanczos.restriction import Restriction
-from pmrqmc_core.backends.lanczos.space import Space
+from pmrqmc_core.backends.lanczos.space import Space, Subspace
 from pmrqmc_core.backends.lanczos.twist import twisted
 from pmrqmc_core.backends.lanczos.two_times import TwoTimes
 from pmrqmc_core.backends.lanczos.vectors import Team, inner
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
+from pmrqmc_core.form.form import Form
 from pmrqmc_core.problem import measurements
-from pmrqmc_core.problem.problem import Operand, Question
+from pmrqmc_core.problem.composite import Composite
+from pmrqmc_core.problem.problem import EnergySquared, Operand, Question
 from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, PER_VALUE, SIGN
 from pmrqmc_core.statistics.jackknife import Flags, Formulas, Means, Samples
 from pmrqmc_core.statistics.known import Known
@@ -78,8 +80,31 @@ class Reader:
         return known.observables(real)
 
 
+class _Function:
+    """A function of diagonal operators, with the little of a `Product` that an average needs."""
+
+    def __init__(self, function: Composite, space: Space) -> None:
+        self._function, self.bound = function, float(np.abs(function.probes).max(initial=0))
+        self.bound *= 1e4 if function.is_rounded else 1  # So that its error covers that rounding.
+        self._arguments = {k: Product(x.form, space) for k, x in function.arguments.items()}
+
+    def reached(self, source: Subspace) -> set[tuple[int, ...]]:
+        return {source.label}
+
+    def times(self, x: Vectors, target: Subspace, source: Subspace, team: Team) -> Vectors:
+        """It is asked only about states that occur, as it may have no value on others."""
+        ones, occur, values = np.ones((len(x), 1)), x.any(axis=1), {}
+        for k, op in self._arguments.items():
+            own = op.times(ones, source, source, team)[occur, 0]
+            values[k] = own + self._function.arguments[k].form.constant
+        found = self._function(values, int(occur.sum()))
+        diagonal = np.zeros((len(x), 1), found.dtype)
+        diagonal[occur, 0] = found
+        return diagonal * x
+
+
 def _averages(
-    ops: Sequence[Product | None],
+    ops: Sequence["Product | _Function | None"],
     part: Restriction,
     vectors: Vectors,
     team: Team,
@@ -101,12 +126,17 @@ class _Averages(Reader):
 
     def __init__(self, question: Question, space: Space) -> None:
         given, h = question.operators, question.problem.hamiltonian
-        self._powers = np.array(
-            [1 if x is h else 0 if isinstance(x, Operand) else 2 for x in given]
-        )
-        forms = [x.form if isinstance(x, Operand) else h.form for x in given]
-        each = zip(forms, self._powers, strict=True)
-        self._ops = [None if power else Product(form, space) for form, power in each]
+        self._powers = np.array([(x is h) + 2 * isinstance(x, EnergySquared) for x in given], int)
+        zero = Form(h.form.dims, 0j, (), ())
+        forms = [x.form if isinstance(x, Operand) else zero for x in given]
+        self._ops = [
+            _Function(x, space)
+            if isinstance(x, Composite)
+            else None
+            if power
+            else Product(form, space)
+            for x, form, power in zip(given, forms, self._powers, strict=True)
+        ]
         self._constants = np.array([form.constant for form in forms], np.complex128)
         wanted = question.measurement == measurements.Averages(thermodynamics=True)
         self._squared = [k for k, x in enumerate(forms) if wanted and not x.permutations]

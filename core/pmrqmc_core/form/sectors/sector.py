@@ -153,6 +153,12 @@ def span(term: Term) -> tuple[float, float]:
     return float(term.blocks[0].table.real.min()), float(term.blocks[0].table.real.max())
 
 
+def value_range(diagonal: Form) -> tuple[float, float]:
+    """Return bounds on a real diagonal operator."""
+    low, high, _ = _range(diagonal)
+    return low + diagonal.constant.real, high + diagonal.constant.real
+
+
 def _range(charge: Form) -> tuple[float, float, float]:
     """Return bounds on the sum of a charge's terms, and the size of the largest term."""
     census = census_of(charge)

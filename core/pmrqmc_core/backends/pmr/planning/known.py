@@ -28,6 +28,8 @@ def _at_any_temperature(plan: Plan) -> Known:
     scales = np.zeros(len(layout.offsets))
     for k, observable in enumerate(problem.averaged):
         scales[k] = typical_term(observable) if isinstance(observable, Form) else energy_scale**2
+    for k, function in problem.functions.items():
+        scales[k] = function.scale
     if problem.operands and not problem.averaged:
         scales[:] = _joint_scales(problem)
     if problem.memory:
@@ -61,7 +63,8 @@ def _infinitely_hot(known: Known, plan: Plan) -> Known:
     """At β = 0 the state is diagonal, so off-diagonal parts average to exactly 0."""
     exact = known.exact.copy()
     for k, observable in enumerate(plan.problem.averaged):
-        exact[k] |= isinstance(observable, Form) and not observable.diagonal
+        is_plain = k not in plan.problem.functions
+        exact[k] |= is_plain and isinstance(observable, Form) and not observable.diagonal
     if plan.pairing:
         exact |= np.tile(
             ~plan.pairing.undone & ~plan.pairing.closed, len(plan.problem.measurement.taus)

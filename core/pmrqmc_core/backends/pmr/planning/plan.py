@@ -104,7 +104,9 @@ class Plan:
         nothing = self.problem.replicas or Averages()
         return replace(
             self,
-            problem=replace(self.problem, observables=(), measurement=nothing, memory=memory),
+            problem=replace(
+                self.problem, observables=(), measurement=nothing, memory=memory, functions={}
+            ),
             layout=layout._replace(
                 offsets=layout.offsets[:0], exact=layout.exact[:0], diagonal=layout.diagonal[:0]
             ),
@@ -153,6 +155,7 @@ def make_plan(problem: FormProblem, prune: bool = True) -> Plan:
     for k, observable in enumerate(problem.averaged):
         check_deadline("choosing how to measure the operators")
         plan.diagonals.append(planner.average(k, observable))
+    planner.add_functions()
     if isinstance(problem.measurement, Response):
         return planner.with_response()
     if isinstance(problem.measurement, Correlations):
@@ -209,6 +212,19 @@ class _Planner:
         if self._gauge and self._alone and not unchanged:
             form = symmetric_part(form)
         return [p for p in form.permutations if self._reach.allows(p) and self._levels.allows(p)]
+
+    def add_functions(self) -> None:
+        layout, problem = self._plan.layout, self._plan.problem
+        if not layout.diagonal[problem.arguments].all():
+            raise ValueError(
+                "the sums in a function or a high power must stay diagonal in the basis that makes "
+                "the couplings of baths diagonal, so they must commute with each Q."
+            )
+        for k, function in problem.functions.items():
+            layout.exact[k] = layout.exact[list(function.arguments)].all()
+            if layout.exact[k]:
+                values = {j: layout.offsets[[j]] for j in function.arguments}
+                layout.offsets[k] = function(values, 1)[0]
 
     def with_response(self) -> Plan:
         plan = self._plan

@@ -1,12 +1,14 @@
 """A question in PMR form, as the rewritings pass it on and a plan answers it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from pmrqmc_core.backends.pmr.modes.memory import Memory
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.form import Form
 from pmrqmc_core.problem.baths.continuum import Spectrum
+from pmrqmc_core.problem.composite import Composite
 from pmrqmc_core.problem.measurements import Averages, Measurement
 from pmrqmc_core.problem.problem import EnergySquared, Operand, Question
 
@@ -50,18 +52,34 @@ class FormProblem:
     """These must be integrated out before a problem can be planned."""
     memory: Memory | None = None
     """What integrated modes have left behind."""
+    functions: Mapping[int, Composite] = field(default_factory=dict)
+    """By position, the observables that are functions of others. Their own forms are 0."""
 
     @classmethod
     def of(cls, question: Question, weights: Literal["abs", "real"]) -> "FormProblem":
         problem, measurement, operators, _ = question
+        functions = {k: x for k, x in enumerate(operators) if isinstance(x, Composite)}
+        zero = Form(problem.dims, 0j, (), ())
+        observables = [
+            x.form if isinstance(x, Operand) else zero if isinstance(x, Composite) else x
+            for x in operators
+        ]
+        for k, argument in (pair for x in functions.values() for pair in x.arguments.items()):
+            observables[k] = replace(argument.form)  # It needs running sums even if it is H.
         return cls(
             problem.hamiltonian.form,
-            tuple(x.form if isinstance(x, Operand) else x for x in operators),
+            tuple(observables),
             measurement,
             tuple((charge.form, value) for charge, value in problem.sector),
             weights,
             tuple(Environment(q.form, *x) for q, x in problem.baths if isinstance(x, Spectrum)),
+            functions=functions,
         )
+
+    @property
+    def arguments(self) -> list[int]:
+        """The positions of the observables that the functions take."""
+        return sorted({k for x in self.functions.values() for k in x.arguments})
 
     @property
     def averaged(self) -> tuple[Form | EnergySquared, ...]:
@@ -77,6 +95,7 @@ class FormProblem:
     def kept_diagonal(self) -> list[Form]:
         """The operators that a change of basis must leave diagonal."""
         pinned = self.operands if self.measurement.keeps_diagonal else []
+        pinned += [x for k in self.arguments if isinstance(x := self.observables[k], Form)]
         return [*(charge for charge, _ in self.sector), *pinned]
 
     @property

@@ -18,11 +18,18 @@ def best_rewriting(problem: FormProblem, betas: list[float]) -> Rewriting:
 
     Modes stay if only that avoids a sign problem. Environments must go in any case.
     """
+    arguments = (
+        x.form for function in problem.functions.values() for x in function.arguments.values()
+    )
+    if any(term.ladders for form in arguments for term in form.diagonal):
+        return least_rewriting(problem)  # A function needs the occupations of its modes.
     # At β = 0 an uncut mode has no thermal state, which the explicit form will say.
     integrated = (min(betas) or problem.environments) and choose_integration(problem)
     if not integrated:
         start = Rewriting.unchanged(problem)
-        return start.summed(betas) or _in_best_basis(start, max(betas))
+        return (None if problem.functions else start.summed(betas)) or _in_best_basis(
+            start, max(betas)
+        )
     best = _in_best_basis(integrated, max(betas))
     if not (best.plan.layout.sign_free or problem.environments):
         with contextlib.suppress(ValueError):  # the explicit modes cannot be sampled

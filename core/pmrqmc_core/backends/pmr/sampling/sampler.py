@@ -12,6 +12,7 @@ from pmrqmc_core.backends.pmr.planning.feasibility import check_feasible
 from pmrqmc_core.backends.pmr.planning.known import known_before_sampling
 from pmrqmc_core.backends.pmr.planning.melting import melting_beta
 from pmrqmc_core.backends.pmr.planning.plan import Plan
+from pmrqmc_core.backends.pmr.sampling.readings import apply_functions, make_room
 from pmrqmc_core.backends.pmr.sampling.starts import (
     Opener,
     Opening,
@@ -100,12 +101,14 @@ class PMRSampler(Temperable[State]):
 
     def replica(self, state: State, run: Run) -> Replica[State]:
         run.visits, stored = state.visits.copy(), state.tuning.get("opening")
+        make_room(run, self.plan)
         opener = Opener(opening=Opening.copied_from(stored) if stored else Opening(), beta=run.beta)
         rung, own_result, _ = self._replica(
             state, run, [(open_sweep, run, opener)] if stored else []
         )
 
         def result() -> State:
+            apply_functions(run, self.plan)
             sums, powers = run.bins.reshape(-1, run.columns), self.plan.energy_powers
             energies = sums[:, ENERGY : ENERGY + 2] @ powers.T
             sums[:, FIRST_VALUE::PER_VALUE][:, : len(powers)] += energies

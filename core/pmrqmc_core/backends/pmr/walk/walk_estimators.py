@@ -2,6 +2,7 @@
 
 import math
 
+from pmrqmc_core.backends.pmr.sampling.readings import take_reading
 from pmrqmc_core.backends.pmr.sampling.tables import amplitude, function_value, shifted, term_value
 from pmrqmc_core.backends.pmr.walk.divided import time_averages
 from pmrqmc_core.backends.pmr.walk.walker import (
@@ -87,6 +88,8 @@ def _measure_along(chain: Walker, row: int, phase: complex) -> None:
     for value in range(len(tables.observed.term_start) - 1):
         chain.observed[value] = 0j
         _add_change(chain, row, value, function_value(tables.observed, value, z), weight)
+    if chain.run.arguments:
+        take_reading(chain.run, chain.observed, weight)
     chain.run.work += 3 * len(tables.observed.owner) + 10 * len(chain.observed)
     remaining = 1.0
     for k in range(walk.q):

@@ -6,6 +6,7 @@ has amplitude d in H, is −Σ (a/d)/β over the kinks of that permutation.
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.sampling.readings import READINGS_PER_SWEEP, take_reading
 from pmrqmc_core.backends.pmr.sampling.tables import amplitude, ragged, term_value, touching
 from pmrqmc_core.compiled.jit import Complexes, Ints, Reals, Struct, inline
 from pmrqmc_core.compiled.program import Routine
@@ -14,7 +15,7 @@ from pmrqmc_core.statistics.columns import FIRST_VALUE, PER_VALUE
 from ..assembly import Assembly, When
 from ..component import Estimator, Move
 from ..state.chain import Chain, record
-from ..state.kinks import TICK, apply_op, copy_state
+from ..state.kinks import PERIOD, TICK, apply_op, copy_state
 
 
 class Meter(Struct):
@@ -119,7 +120,15 @@ def _measure(chain: Chain, meter: Meter) -> None:
     for term in range(len(observed.owner)):
         meter.term_now[term] = term_value(observed, term, chain.z)
         meter.now[observed.owner[term]] += meter.term_now[term]
-    for k in range(kinks.count):
+    taken = 0 if chain.run.arguments else READINGS_PER_SWEEP
+    for k in range(kinks.count + 1):
+        while taken < READINGS_PER_SWEEP and (
+            k == kinks.count or kinks.time[k] >= taken * (PERIOD // READINGS_PER_SWEEP)
+        ):
+            take_reading(chain.run, meter.now, phase.real / READINGS_PER_SWEEP)
+            taken += 1
+        if k == kinks.count:
+            break
         op = kinks.op[k]
         _count_kink(chain, meter, k, phase)
         apply_op(tables, op, chain.z)
