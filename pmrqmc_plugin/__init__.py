@@ -25,7 +25,9 @@ from pmrqmc_plugin._solvers.response import (
 from pmrqmc_plugin._solvers.snapshots import thermal_snapshots
 from pmrqmc_plugin._solvers.stiffness import thermal_stiffness
 from pmrqmc_plugin._studies.density import chemical_potential
+from pmrqmc_plugin._studies.gap import excitation_gap
 from pmrqmc_plugin._studies.scan import thermal_scan
+from pmrqmc_plugin._studies.spectrum import thermal_spectrum
 
 __version__ = _version("pmrqmc_plugin")
 __all__ = [
@@ -34,6 +36,7 @@ __all__ = [
     "SignProblemWarning",
     "ThermalResult",
     "chemical_potential",
+    "excitation_gap",
     "fidelity_susceptibility",
     "function_of",
     "lattice",
@@ -52,6 +55,7 @@ __all__ = [
     "thermal_scan",
     "thermal_snapshots",
     "thermal_solve",
+    "thermal_spectrum",
     "thermal_stiffness",
     "thermal_susceptibility",
     "to_pmr",

@@ -22,6 +22,10 @@ class Solution(NamedTuple):
     runs: list[Finished]
     prepared: Prepared
     seeds: np.random.SeedSequence
+    reached: float | None = None
+    """The β that was sampled in place of ∞."""
+    obstacle: str = ""
+    """Why that β was not high enough, if it was not."""
 
 
 def solve(

@@ -93,7 +93,8 @@ def warn_about(
                 "their error bars. Give it a longer timeout=."
             )
             causes["cold"].append((beta, text))
-        if tolerance and run.end in (TIMED_OUT, GAVE_UP) and LOST_SIGN not in doubts:
+        ended = run.end in (TIMED_OUT, GAVE_UP) or beta == solution.reached
+        if tolerance and ended and LOST_SIGN not in doubts:
             excess = run.report.excess(*tolerance)
             if excess.max() > 1:
                 worst = int(excess.argmax())
@@ -104,7 +105,19 @@ def warn_about(
         also = f" The same holds at beta = {_listed(others, len(others))}." if others else ""
         messages.append(f"At beta = {cases[0][0]:g}, {cases[0][1]}{also}")
         warn(messages[-1], SignProblemWarning if cause is LOST_SIGN else ConvergenceWarning)
-    return messages
+    return messages + warn_of_obstacle(solution.reached or 0, solution.obstacle)
+
+
+def warn_of_obstacle(beta: float, obstacle: str) -> list[str]:
+    if not obstacle:
+        return []
+    message = (
+        f"The ground state may not have been reached: the run ended at beta = {beta:g}, as "
+        f"{obstacle}. The values hold if all levels within 1/beta of the lowest are degenerate. "
+        'Give it a longer timeout=, choose one of them with sector=, or try method="lanczos".'
+    )
+    warn(message)
+    return [message]
 
 
 def warn_if_impossible(name: str, value: Any, possible: Range) -> None:

@@ -54,6 +54,8 @@ def make_record(
         "seeds": solution.seeds,
         "warnings": [],
     }
+    if solution.reached:
+        stats["beta reached"] = solution.reached
     stats |= _stacked([_diagnostics(run) for run in runs], betas.shape)
     return Record(
         beta=betas,

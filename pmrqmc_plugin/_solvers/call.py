@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pmrqmc_adapters import Operator, as_operator
+from pmrqmc_core.cooling import solve_at_any_beta
 from pmrqmc_core.deadline import deadline
-from pmrqmc_core.driver import Solution, solve
+from pmrqmc_core.driver import Solution
 from pmrqmc_core.problem.problem import Operand, Problem
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.clock import Clock
@@ -49,7 +50,7 @@ class Call:
     def run(self, quantity: Quantity, runs: int = 1) -> Solution:
         """The call's timeout and tolerance are shared among so many ``runs``."""
         betas, settings = self.betas.ravel().tolist(), replace(self.settings, goal=self.goal(runs))
-        solution = solve(self.problem, quantity, betas, settings, self.clock)
+        solution = solve_at_any_beta(self.problem, quantity, betas, settings, self.clock)
         self.warnings = warn_about(solution, settings.goal.tolerance, quantity.name)
         return solution
 
@@ -60,7 +61,7 @@ class Call:
 
     def answer(self, quantity: Quantity) -> Any:
         """Return the quantity at all temperatures, with its errors and their covariance."""
-        runs, prepared, _ = self.run(quantity)
+        runs, prepared, *_ = self.run(quantity)
         reports = [run.report for run in runs]
         shape, tables = self.betas.shape + quantity.shape, []
         values = np.reshape([report.requested.value for report in reports], shape)

@@ -56,7 +56,7 @@ def thermal_ptrace(region: Any, H: Any, beta: Any, **settings: Unpack[Keywords])
         if found.sites:
             real = has_real_matrix(call.problem.hamiltonian.form)
             asked = ReducedState(found.sites)
-            runs, prepared, _ = call.run(
+            runs, prepared, *_ = call.run(
                 DensityMatrix(asked, (), "the reduced state".format, real=real)
             )
             assert prepared.region

@@ -160,7 +160,7 @@ def many(count):
         (lambda: local(X, 0) / 0, ZeroDivisionError, "zero"),
         (lambda: local(X, 0) ** -1, ValueError, "power"),
         (lambda: local(X, 0) ** 0.5, TypeError, "power"),
-        (lambda: many(3000) ** 2, ValueError, "too many"),
+        (lambda: term_count(many(3000) ** 2), ValueError, "too many"),
         (lambda: many(100).to_qobj(), ValueError, "too large"),
         (lambda: Operator(of.BosonOperator("0")) ** 10**9, ValueError, "ladder operators"),
         (lambda: Operator(of.BosonOperator("0")).to_qobj(), ValueError, "cutoff"),

@@ -38,7 +38,7 @@ def test_imports_run_one_way(package, needed, forbidden):
 PMR, PLUGIN = CORE / "backends" / "pmr", ROOT / "pmrqmc_plugin"
 ORDERS = {
     CORE: """limits deadline collector compiled form problem statistics storage running tempering
-        backends quantities driver""",
+        backends quantities driver cooling""",
     CORE / "backends": "protocol * registry",
     PMR: "analysis bases modes planning sampling walk worldline sampler_choice rewriting backend",
     PMR / "worldline": """state memory model assembly component measuring moves registry mix sharing
@@ -48,8 +48,8 @@ ORDERS = {
         symmetry moments readers free decoupling projection lattice phonons translation formula
         variates rung sampler backend""",
     CORE / "backends" / "lanczos": """charges space kernels vectors product restriction recursion
-        lowest regions two_times twist readers thermal ground sampler snapshots needs answers
-        backend""",
+        lowest regions two_times twist readers thermal ground lines sampler snapshots needs
+        answers backend""",
     PLUGIN: """_values _messages _arguments _results _solvers _studies _lattices _inspect __init__
         _cli __main__""",
 }

@@ -59,6 +59,8 @@ class Offer(NamedTuple):
     """Any earlier offer with a sign problem is known to be worse, so that no trial is needed."""
     too_slow: str = ""
     """If "auto" should leave it to the user: a sentence that says what it would take."""
+    is_last_resort: bool = False
+    """The registry sets it, as the back end has it."""
 
 
 class Backend(NamedTuple):
@@ -69,9 +71,8 @@ class Backend(NamedTuple):
     reserve: bool = False
     """It is dearer than any earlier back end with a sign of 1, so "auto" then passes it over."""
     last_resort: bool = False
-    """It is no Markov chain, and "auto" takes it only if those show a sign problem."""
-    ground_states: bool = False
-    """It takes β = ∞ as it stands."""
+    """It is no Markov chain, and "auto" takes it only if those show a sign problem. It is asked
+    as things stand, where the others get a finite β for ∞, and averages for lines."""
 
 
 def check_reduced_size(dims: Sequence[int]) -> None:

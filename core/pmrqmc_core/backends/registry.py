@@ -5,7 +5,8 @@ import math
 from pmrqmc_core.backends.determinant.backend import DETERMINANT, WICK
 from pmrqmc_core.backends.lanczos.backend import LANCZOS
 from pmrqmc_core.backends.pmr.backend import PMR
-from pmrqmc_core.backends.protocol import Backend, Offer, Prepared, UnableError
+from pmrqmc_core.backends.protocol import Backend, Offer, Prepared
+from pmrqmc_core.problem.measurements import Averages, LowestLine, Spectrum
 from pmrqmc_core.problem.problem import Question
 from pmrqmc_core.running.session import Session
 from pmrqmc_core.running.sign_trial import assured_sign
@@ -21,15 +22,20 @@ _NO_OTHER = (
     'method="lanczos" has no sign problem, but it needs a finite space of at most about 2^28 '
     "states, and no baths: try a smaller cluster, sector= or cutoff=."
 )
-_NO_GROUND_STATES = 'beta=math.inf needs method="lanczos". Leave method out, or use a finite beta.'
 
 
 def methods() -> tuple[str, ...]:
     return ("auto", *(method for backend in BACKENDS for method in backend.methods))
 
 
-def choose(question: Question, session: Session) -> Offer:
-    """Take the cheapest offer, allowing for its sign. A checkpoint keeps to its back end."""
+def choose(question: Question, session: Session, cold: float = math.inf) -> Offer:
+    """Take the cheapest offer, allowing for its sign. A checkpoint keeps to its back end.
+
+    Samplers are asked at the ``cold`` β in place of ∞.
+    """
+    sampled = question._replace(betas=[cold if x == math.inf else x for x in question.betas])
+    if isinstance(question.measurement, Spectrum | LowestLine):
+        sampled = sampled._replace(measurement=Averages(), operators=())
     method = session.resumed.identity["method"][0] if session.resumed else session.settings.method
     offers, refusals, resort = list[Offer](), dict[Backend, ValueError](), None
     for backend in BACKENDS:
@@ -37,11 +43,9 @@ def choose(question: Question, session: Session) -> Offer:
         if method not in ("auto", *backend.methods) or 0 in served or (served and backend.reserve):
             continue
         try:
-            if math.inf in question.betas and not backend.ground_states:
-                raise UnableError(_NO_GROUND_STATES)
-            offer = backend.offer(question, session)
-            if backend.last_resort and method == "auto" and math.inf not in question.betas:
-                resort = offer
+            offer = backend.offer(question if backend.last_resort else sampled, session)
+            if backend.last_resort and method == "auto":
+                resort = offer._replace(is_last_resort=True)
             else:
                 offers = [offer] if offer.outclasses else [*offers, offer]
         except ValueError as refusal:
@@ -50,12 +54,12 @@ def choose(question: Question, session: Session) -> Offer:
         raise ValueError(f'the checkpoint is of method="{method}". Upgrade pmrqmc_plugin for it.')
     if not offers:  # The back end that takes the most such models has the reason to act on.
         widest = DETERMINANT if question.problem.leads else PMR
-        widest = LANCZOS if math.inf in question.betas else widest
         raise refusals.get(widest) or next(iter(refusals.values()))
     best, sign = _cheapest(offers)
     if resort and not resort.too_slow:
         sign = _sign(best) if sign is None else sign
-        return resort if sign < 1 - _ROUNDING and resort.cost * sign**2 < best.cost else best
+        is_cheaper = resort.cost * sign**2 < best.cost or sampled != question
+        return resort if sign < 1 - _ROUNDING and is_cheaper else best
     return _advised(best, resort.too_slow if resort else _UNTRIED * (method != "auto"))
 
 

@@ -78,6 +78,10 @@ def _asked(measurement: measurements.Measurement) -> dict[str, str]:
         case measurements.Correlations(taus, rows, columns, waves):
             vectors = [(x.shape, _numbers(x)) for x in waves or ()]
             return {_NUMBERS: _digest([_numbers(taus), rows, columns, vectors])}
+        case measurements.Spectrum(frequencies, width):
+            return {_NUMBERS: _digest(["Spectrum", _numbers([*frequencies, width])])}
+        case measurements.LowestLine():
+            return {_NUMBERS: "gap"}
         case measurements.Twist(period):
             return {_NUMBERS: _digest(["Twist", _numbers([period, 1])])}
         case measurements.Snapshots(size):

@@ -136,3 +136,24 @@ class Potential(Measurement):
 
     entropy: bool
     name = "a free energy or an entropy"
+
+
+@dataclass(frozen=True)
+class Spectrum(Measurement):
+    """Each operator's lines, smoothed by a Gaussian. A sampler's come from a `Response` instead."""
+
+    frequencies: tuple[float, ...]
+    width: float
+    name = "a spectrum"
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.frequencies)
+
+
+@dataclass(frozen=True)
+class LowestLine(Measurement):
+    """The least energy that one operator adds to the ground states, in leaving them. Likewise."""
+
+    name = "a gap"
+    size = 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmrqmc_core.backends.lanczos import needs
 from pmrqmc_core.backends.lanczos.ground import ground_traces
+from pmrqmc_core.backends.lanczos.lines import ACCURACY, Lines
 from pmrqmc_core.backends.lanczos.lowest import LOCATED, ground_states, survey
 from pmrqmc_core.backends.lanczos.product import Product
 from pmrqmc_core.backends.lanczos.readers import Traces, make_reader
@@ -18,9 +19,16 @@ from pmrqmc_core.backends.lanczos.snapshots import ExactDraws
 from pmrqmc_core.backends.lanczos.space import Space
 from pmrqmc_core.backends.lanczos.thermal import TOLERANCE, Thermal
 from pmrqmc_core.backends.lanczos.vectors import Team
-from pmrqmc_core.backends.protocol import Prepared, RegionMap
+from pmrqmc_core.backends.protocol import Prepared, RegionMap, UnableError
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.problem.measurements import Potential, ReducedState, Response, Snapshots
+from pmrqmc_core.problem.measurements import (
+    LowestLine,
+    Potential,
+    ReducedState,
+    Response,
+    Snapshots,
+    Spectrum,
+)
 from pmrqmc_core.problem.problem import Operand, Question
 from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.running.exact import Formula
@@ -49,7 +57,11 @@ class Answers:
         self._question, self._session, self._team = question, session, team
         form, self._needs = question.problem.hamiltonian.form, needs.needs_of(question, space)
         self._h, self._reader = Product(form, space), make_reader(question, space)
-        movers = self._reader.two_times.b if self._reader.two_times else ()
+        movers, self._lines = self._reader.two_times.b if self._reader.two_times else (), []
+        if isinstance(question.measurement, Spectrum | LowestLine):
+            forms = [x.form for x in question.operators if isinstance(x, Operand)]
+            self._lines = [(Product(form, space), form.constant) for form in forms]
+            movers = [op for op, _ in self._lines]
         self._parts = restrictions(self._h, conditions, movers, team)
         self._finite = np.unique([beta for beta in question.betas if math.isfinite(beta)])
         everywhere = bool(len(self._finite) or movers)
@@ -71,6 +83,8 @@ class Answers:
         asked, betas, region = self._question.measurement, self._question.betas, None
         if isinstance(asked, Snapshots):
             return Prepared([self._draws(beta) for beta in betas])
+        if isinstance(asked, Spectrum | LowestLine):
+            return Prepared([self._from_lines(asked, beta) for beta in betas])
         if isinstance(asked, ReducedState):
             region = RegionMap.of(tuple(self._h.space.sizes[list(asked.region)].tolist()))
         samplers: dict[float, Sampler[Any]] = {}
@@ -150,6 +164,29 @@ class Answers:
         accuracy = min(accuracy + _QUADRATURE * bool(self._reader.two_times), 1)
         energy += ROUNDING * (self._h.bound + abs(self._lowest)) / accuracy
         return np.asarray(accuracy * np.append([energy, heat], self._reader.sizes(span, energy)))
+
+    def _from_lines(self, asked: Spectrum | LowestLine, beta: float) -> Formula:
+        each = [Lines(op, constant, self._parts, self._team) for op, constant in self._lines]
+        is_dense = all(part.energies is not None for part in self._parts)
+        if math.isfinite(beta) and not is_dense:
+            raise UnableError("random vectors give no lines.")
+        ground = ground_states(self._parts, self._spare(), self._team) if math.isinf(beta) else None
+        if isinstance(asked, LowestLine):
+            assert ground
+            values, errors = np.array([each[0].gap(ground)]).T
+            errors += self._origin_error
+        else:
+            found = [
+                x.ground_spectrum(asked, ground) if ground else x.thermal_spectrum(asked, beta)
+                for x in each
+            ]
+            accuracy = 2 * ground.error if ground else ROUNDING * (16 + beta * self._h.bound)
+            accuracy += self._origin_error / asked.width + ACCURACY * (not is_dense)
+            values = np.concatenate(found)
+            errors = np.repeat([accuracy * x.weight / asked.width for x in each], asked.size)
+        none = np.zeros(len(values))
+        known = Known(beta, values.astype(complex), none == 0, none, math.nan, True, 1.0, True)
+        return Formula(NAME, known, np.append([0, 0], errors))
 
     def _draws(self, beta: float) -> ExactDraws:
         if math.isinf(beta):

@@ -15,7 +15,7 @@ from pmrqmc_core.backends.lanczos.vectors import Team
 from pmrqmc_core.backends.protocol import Backend, Offer, Prepared, UnableError, check_reduced_size
 from pmrqmc_core.deadline import check_deadline
 from pmrqmc_core.form.sectors.sector import make_sector
-from pmrqmc_core.problem.measurements import ReducedState, Snapshots, TwoTimes
+from pmrqmc_core.problem.measurements import LowestLine, ReducedState, Snapshots, Spectrum, TwoTimes
 from pmrqmc_core.problem.problem import Operand, Question
 from pmrqmc_core.running.blas import one_blas_thread
 from pmrqmc_core.running.budget import SECOND
@@ -38,7 +38,7 @@ def offer(question: Question, session: Session) -> Offer:
     if len(h.dims) > _MOST_SITES or (bits > _MOST_FREE_BITS and not problem.sector):
         raise UnableError(f"With 2^{bits:.0f} states, {TOO_LARGE}")
     sector = make_sector(h, [(q.form, x) for q, x in problem.sector]) if problem.sector else None
-    timed = question.operators if isinstance(asked, TwoTimes) else ()
+    timed = question.operators if isinstance(asked, TwoTimes | Spectrum | LowestLine) else ()
     levels, fixed = fixed_charges(h.dims, sector, [x.form for x in timed if isinstance(x, Operand)])
     if isinstance(asked, ReducedState):
         check_reduced_size([levels[site] for site in asked.region])
@@ -58,7 +58,11 @@ def offer(question: Question, session: Session) -> Offer:
             return Answers(question, space, conditions, session, team).prepared()
 
     tolerance, timeout, _ = session.settings.goal
-    longest = timeout or (_LONGEST_PURSUIT if tolerance else _LONGEST_DEFAULT)
+    longest = (
+        timeout * session.settings.num_cpus
+        if timeout
+        else (_LONGEST_PURSUIT if tolerance else _LONGEST_DEFAULT)
+    )
     seconds = float(needed.work) / SECOND
     advice = f'method="lanczos" has no sign problem, and would need about {seconds:.2g} s of CPU.'
     return Offer(True, needed.work / _WORTH, prepare, too_slow=advice * (seconds > longest))
@@ -89,4 +93,4 @@ def _check_snapshots(question: Question, space: Space, session: Session) -> None
         )
 
 
-LANCZOS = Backend((NAME,), offer, reserve=True, last_resort=True, ground_states=True)
+LANCZOS = Backend((NAME,), offer, reserve=True, last_resort=True)

@@ -48,6 +48,8 @@ def needs_of(question: Question, space: Space) -> Needs:
     vectors, runs = 3, 1.0
     if others or asked.region or (isinstance(asked, measurements.Potential) and beta is None):
         vectors, runs = 7 + min(len(question.betas), BETAS_AT_ONCE) + 8 * bool(asked.region), 2.5
+    if isinstance(asked, measurements.Spectrum | measurements.LowestLine):
+        runs += 4 * len(others)
     if is_timed:
         times = len(asked.taus) or len(integration_rule((beta or 0) / 2, bound, 0)[0])
         vectors, runs = vectors + 2 * times, (runs + len(others) * 2) * len(question.betas)

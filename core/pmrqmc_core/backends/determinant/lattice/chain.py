@@ -1,5 +1,6 @@
 """A Markov chain of auxiliary fields: its moves, and the care of its precision."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -30,6 +31,8 @@ PASS_OVERHEAD = 80_000
 _PRECISE, _SLOPPY, _REPEATED, _LOST = 3e-8, 1e-6, 1e-4, 1e-3
 """Errors of the carried Green matrix. Windows adapt to keep the usual one between the first two. A
 sweep over the third is repeated with shorter ones, and counts as lost if it stays over the last."""
+_MOST_SINGULAR = 8
+"""Passes in a row, each with new random numbers, before the configuration is given up."""
 
 
 class FieldChain:
@@ -120,6 +123,18 @@ class FieldChain:
         return done, totals.tolist()
 
     def _pass(self, spacing: int) -> tuple[Swept, complex]:
+        """A pass that meets a weight of exactly 0 has no Green matrix, and counts as lost."""
+        for _ in range(_MOST_SINGULAR):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return self._redraw(spacing)
+            self._carried = None
+            self._count("precision", 1, False)
+        raise ValueError(
+            "the Green matrices are singular, past the limit of what rounding allows. Lower beta "
+            'or the strongest coupling, or use method="lanczos" or "worldline".'
+        )
+
+    def _redraw(self, spacing: int) -> tuple[Swept, complex]:
         """Redraw all vertices. If precision is lost, repeat that with the same random numbers.
 
         Also return the sum over the points of the phase times the chance of a vertex.

@@ -1,0 +1,261 @@
+"""The limit β → ∞ by sampling: raise β until what it leaves is inside the error bar.
+
+Short runs first climb in β. They watch the energy, and the susceptibility of a random sum over the
+sites, which grows as β for as long as levels under the temperature are left, whatever their cause.
+Two long runs, at β and 2β, then give the values, and a drift that bounds what is left.
+"""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pmrqmc_core.backends.registry import choose
+from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.driver import Solution, solve
+from pmrqmc_core.form.terms import Band, Product
+from pmrqmc_core.problem.measurements import Averages, Potential, Response
+from pmrqmc_core.problem.problem import Operand, Problem, Question
+from pmrqmc_core.quantities.quantity import Quantity
+from pmrqmc_core.quantities.two_point import TwoPoint
+from pmrqmc_core.running.budget import SECOND
+from pmrqmc_core.running.clock import Clock
+from pmrqmc_core.running.session import Session, Settings, seed_record
+from pmrqmc_core.running.stopping import Goal
+from pmrqmc_core.statistics.doubts import LOST_SIGN
+from pmrqmc_core.statistics.jackknife import Estimates
+from pmrqmc_core.statistics.known import MEAN_ENERGY, SPECIFIC_HEAT, THERMODYNAMICS
+from pmrqmc_core.storage.archive import read_archive, write_archive
+
+_FIRST, _COLD, _DEGENERATE, _WEAKEST, _LAST = 2.0, 16.0, 2048.0, 16.0, 1e9
+"""β times the usual term of H: at the start, where methods are compared, and where levels count as
+degenerate; β times the weakest term, which that also needs; and the highest β of all."""
+_SIGMAS, _GROWTH = 3.0, 0.1
+"""A change between two temperatures counts from so many errors, and this share of a response."""
+_CLIMB_SHARE, _CLIMB_SECONDS, _PURSUIT = 0.35, 8.0, 8
+"""Of a timeout; or the work of one short run for every 20 sites, and its factor with a tolerance."""
+_WARM, _FINAL, _WARM_SHARE = 1.2, 0.7, 0.25
+"""The errors of the two long runs over the tolerance, and the warmer one's share of the time."""
+_LEFT_OF_DRIFT = 1 / 3
+"""What is left of a drift that falls as 1/β², as a gapless energy does. Under a gap it is less."""
+_DOUBLET = 0.28
+"""β times the most energy that two levels can hold above the lower one."""
+_KIND = "ground state"
+
+
+class Climb(NamedTuple):
+    beta: float
+    obstacle: str = ""
+    """Why β could not be raised as far as it should."""
+    is_top: bool = False
+    """A higher β is out of reach, or of no use."""
+    doublets: float = 0.0
+    """Roughly how many two-level systems are left under the temperature."""
+
+
+def scales(problem: Problem) -> tuple[float, float]:
+    """Return the size of a usual term of H, and of the weakest."""
+    h = problem.hamiltonian.form
+    sizes = [term.bound() for term in (*h.diagonal, *h.shifting_terms)] or [1.0]
+    return float(np.quantile(sizes, 0.75, method="higher")), min(sizes)
+
+
+def takes_lanczos(question: Question, settings: Settings, clock: Clock) -> bool:
+    if settings.method != "auto":
+        return settings.method == "lanczos"
+    session = Session.open(replace(settings, checkpoint=None), clock, dict)
+    return choose(question, session, _COLD / scales(question.problem)[0]).is_last_resort
+
+
+def solve_at_any_beta(
+    problem: Problem, quantity: Quantity, betas: list[float], settings: Settings, clock: Clock
+) -> Solution:
+    if math.inf not in betas:
+        return solve(problem, quantity, betas, settings, clock)
+    question = Question(problem, quantity.measurement, quantity.operators, betas)
+    if takes_lanczos(question, settings, clock):
+        return solve(problem, quantity, betas, replace(settings, method="lanczos"), clock)
+    if problem.baths or (isinstance(quantity.measurement, Potential) and len(betas) > 1):
+        raise ValueError(
+            "beta=math.inf cannot be sampled with baths, whose modes are fitted to a finite beta, "
+            "nor in one run with other free energies or entropies. Give it a finite beta, or a "
+            "call of its own."
+        )
+    return Cooling(problem, settings, clock).limit(quantity, betas)
+
+
+class Cooling:
+    def __init__(self, problem: Problem, settings: Settings, clock: Clock) -> None:
+        self._problem, self._settings, self._clock = problem, settings, clock
+        self._usual, self._weakest = scales(problem)
+        self._seeds, self._runs = _lasting_seeds(settings), 0
+
+    def run(
+        self, quantity: Quantity, betas: list[float], goal: Goal, share: float = 1.0
+    ) -> Solution:
+        """Make one of the call's runs, in a share of the time that is left."""
+        settings, self._runs, path = self._settings, self._runs + 1, self._settings.checkpoint
+        if settings.goal.timeout:
+            goal = goal._replace(timeout=self._clock.elapsed() + share * max(self.time_left(), 0))
+        seeds = np.random.SeedSequence(
+            self._seeds.entropy, spawn_key=(*self._seeds.spawn_key, self._runs)
+        )
+        settings = replace(settings, goal=goal, seeds=seeds, checkpoint=None)
+        if goal.brief:
+            settings = replace(settings, chains=2, display=None)
+        elif path:
+            name = f"{path}.run{self._runs}.beta{max(betas):g}"
+            settings = replace(settings, checkpoint=Path(name))
+        return solve(self._problem, quantity, betas, settings, self._clock)
+
+    def time_left(self) -> float:
+        return (self._settings.goal.timeout or math.inf) - self._clock.elapsed()
+
+    def climb(self, least: float = 0.0) -> Climb:
+        """Return a β past which short runs see no change, or the highest that is in reach."""
+        beta, last, step = max(_FIRST / self._usual, least), None, 2
+        has_times = self._settings.method != "walk"
+        probe = _probe(self._problem) if has_times else Quantity(Averages(True), (), str, (0,))
+        degenerate = max(_DEGENERATE / self._usual, _WEAKEST / self._weakest)
+        while True:
+            before = self._clock.elapsed()
+            try:
+                (run,) = self.run(probe, [beta], Goal((math.inf, 0), None, True), _CLIMB_SHARE).runs
+            except (ValueError, TimeoutError):
+                if last is None:
+                    raise
+                return Climb(beta / step, "a larger one would pass a limit", True)
+            found = run.report.estimates
+            if last is not None and LOST_SIGN in run.report.doubts():
+                return Climb(beta / step, "a larger one has too small a sign", True)
+            grows, cools = (True, True) if last is None else _changes(last, found)
+            if not has_times:  # A walk has no response, so only a large β can tell.
+                grows = beta * self._weakest < _WEAKEST or beta * self._usual < _COLD
+            if not (grows or cools):
+                return Climb(beta)
+            if not cools and beta >= degenerate:
+                return Climb(beta, "", True)
+            last, step = found, 2 if cools else 4
+            if not self._affords(step * run.ensemble.work, step * (self._clock.elapsed() - before)):
+                doublets = max(4 * found.value[-1].real / beta, 1) if has_times else 1.0
+                return Climb(
+                    beta, "a larger one would take too long", True, 0 if cools else doublets
+                )
+            if beta * self._usual > _LAST:
+                return Climb(beta, "the values still change", True)
+            beta *= step
+
+    def _affords(self, work: float, seconds: float) -> bool:
+        tolerance, timeout, _ = self._settings.goal
+        if timeout:
+            return self._clock.elapsed() + seconds < _CLIMB_SHARE * timeout
+        most = (
+            _CLIMB_SECONDS * max(len(self._problem.dims) / 20, 1) * (_PURSUIT if tolerance else 1)
+        )
+        return work < most * SECOND
+
+    def limit(self, quantity: Quantity, betas: list[float]) -> Solution:
+        tolerance, where = self._settings.goal.tolerance, betas.index(math.inf)
+        climb = self.climb(4 * max(quantity.measurement.taus, default=0))
+
+        def run(beta: float, factor: float, share: float, every: list[float]) -> Solution:
+            goal = Goal(tolerance and (factor * tolerance[0], factor * tolerance[1]), None)
+            return self.run(
+                quantity, [min(x, beta) if x == math.inf else x for x in every], goal, share
+            )
+
+        beta, obstacle, earlier = climb.beta / (2 if climb.is_top else 1), climb.obstacle, None
+        warm = run(beta, _WARM, _WARM_SHARE, [math.inf]).runs[0].report.estimates
+        while True:
+            beta, before = 2 * beta, self._clock.elapsed()
+            solution = run(beta, _FINAL, 1.0 if tolerance else 0.95, betas)
+            cold = solution.runs[where]
+            report = cold.report
+            drift, noise = _drift(warm, report.estimates)
+            left, moves = (
+                _remainder(drift, noise, earlier),
+                report.watched & (drift > _SIGMAS * noise),
+            )
+            is_small = (
+                bool(tolerance) and report.widened(left).excess(*tolerance or (0, 0)).max() <= 1
+            )
+            is_falling = earlier is not None and np.all(drift[moves] < earlier[moves] / 2)
+            if (is_small or not tolerance) and (not moves.any() or (is_small and is_falling)):
+                break
+            seconds = self._clock.elapsed() - before
+            warm_up = 2 * cold.ensemble.warmup_work
+            if (
+                LOST_SIGN in report.doubts()
+                or beta * self._usual > _LAST
+                or 1.5 * seconds > self.time_left()
+                or (self._settings.goal.timeout is None and not self._affords(warm_up, 0))
+            ):
+                obstacle = obstacle or "the values still change" * bool(moves.any())
+                break
+            warm, earlier = report.estimates, drift
+        if (
+            climb.doublets
+            and all(x is self._problem.hamiltonian for x in quantity.operators)
+            and isinstance(quantity.measurement, Averages)
+        ):
+            left, obstacle = np.hypot(left, _DOUBLET * climb.doublets / beta * report.watched), ""
+        report = report.widened(left * (np.arange(len(left)) > 0))
+        report.estimates.value[SPECIFIC_HEAT] = report.estimates.stderr[SPECIFIC_HEAT] = 0
+        each = zip(solution.runs, betas, strict=True)
+        runs = [cold._replace(report=report) if x == math.inf else own for own, x in each]
+        return solution._replace(runs=runs, seeds=self._seeds, reached=beta, obstacle=obstacle)
+
+
+def _changes(warm: Estimates, cold: Estimates) -> tuple[bool, bool]:
+    """Return whether the probe's response has grown, and whether the energy has fallen."""
+    change, noise = (cold.value - warm.value).real, _SIGMAS * np.hypot(cold.stderr, warm.stderr)
+    grows = change[-1] > max(noise[-1], _GROWTH * abs(cold.value[-1]))
+    return bool(grows), bool(-change[MEAN_ENERGY] > noise[MEAN_ENERGY])
+
+
+def _drift(warm: Estimates, cold: Estimates) -> tuple[Reals, Reals]:
+    """Only the energy is compared if the values are laid out differently, as levels can be."""
+    drift, noise = np.zeros((2, len(cold.value)))
+    own = slice(None if len(warm.value) == len(drift) else THERMODYNAMICS)
+    drift[own] = np.nan_to_num(np.abs(cold.value[own] - warm.value[own]))
+    noise[own] = np.hypot(cold.stderr[own], warm.stderr[own]) + 1e-13 * np.abs(cold.value[own])
+    return drift, noise
+
+
+def _remainder(drift: Reals, noise: Reals, earlier: Reals | None) -> Reals:
+    """A clear drift is continued as a geometric series, or else taken whole."""
+    ratio = np.full(len(drift), 0.5)
+    if earlier is not None and len(earlier) == len(drift):
+        ratio = np.minimum(drift / np.maximum(earlier, 1e-300), 0.75)
+    return np.asarray(
+        drift * np.where(drift > _SIGMAS * noise, ratio / (1 - ratio), _LEFT_OF_DRIFT)
+    )
+
+
+def _probe(problem: Problem) -> Quantity:
+    """Return the susceptibility of Σ ±level/(highest level), with fixed, uneven weights."""
+    rng, products = np.random.default_rng(0), []
+    for site, dim in enumerate(problem.dims):
+        values = tuple(np.linspace(0, 1, dim) + 0j) if dim else (0j, 1 + 0j)
+        weight = rng.choice([-1, 1]) * rng.uniform(0.5, 1.5)
+        if dim or not any(problem.dims):  # An uncut mode could no longer be summed exactly.
+            products.append(Product(complex(weight), ((site, (Band(0, values),)),)))
+    operand = Operand(problem.hamiltonian.terms._replace(products=products))
+    return TwoPoint(Response("susceptibility"), (operand, operand), str)
+
+
+def _lasting_seeds(settings: Settings) -> np.random.SeedSequence:
+    """The checkpoint itself keeps only the seeds. Each long run has a file beside it."""
+    seeds, path = settings.seeds or np.random.SeedSequence(), settings.checkpoint
+    try:
+        if path and path.exists():
+            stored = json.loads(read_archive(path, _KIND)["seeds"])
+            return settings.seeds or np.random.SeedSequence(**stored)
+        if path:
+            write_archive(path, _KIND, {"seeds": json.dumps(seed_record(seeds))})
+    except (OSError, ValueError) as error:
+        raise ValueError(f"checkpoint {path} cannot be used: {error} Pass another path.") from None
+    return seeds

@@ -1,0 +1,133 @@
+"""What G(τ) = ∫ S(ω) e^(−τω) dω and its covariance say of a positive spectrum S.
+
+They do not fix S, but they bound any smooth average of it. Its least and its greatest value, over
+all S ≥ 0 that fit the data, are two small convex programs (Lawrence, arXiv:2408.11766).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse, special
+
+from pmrqmc_core.compiled.jit import Reals
+
+CONFIDENCE = 0.99
+_SPACING = 0.015
+"""Of the lines that stand for S, as a share of |ω|. A true line between two is off by about
+_SPACING²/8 of G, which counts as one more error. Closer ones would slow the programs down."""
+_FARTHEST = 30
+"""ω times the shortest τ, from which a line shows at τ = 0 alone."""
+_LEAST_EIGENVALUE = 1e-5
+"""Added to those of the correlation matrix. Smaller ones are too poorly known to rely on."""
+_COVARIANCE_MARGIN = 1.25
+"""On the variances, as they are estimates themselves."""
+
+
+def gaussian(x: Reals, width: float) -> Reals:
+    return np.asarray(np.exp(-0.5 * (x / width) ** 2) / (width * math.sqrt(math.tau)))
+
+
+class Data(NamedTuple):
+    taus: Reals
+    values: Reals
+    covariance: Reals
+
+    def whitening(self, floor: float) -> Reals:
+        """Return the matrix that takes a misfit to independent errors of 1.
+
+        Each value is allowed a further relative error ``floor``.
+        """
+        sizes = np.abs(self.values) + 1e-9 * np.abs(self.values).max()
+        errors = np.hypot(np.sqrt(np.diag(self.covariance)), floor * sizes)
+        correlations = self.covariance / np.outer(errors, errors)
+        np.fill_diagonal(correlations, 1 + _LEAST_EIGENVALUE)
+        levels, axes = np.linalg.eigh(correlations)
+        return np.asarray((axes / np.sqrt(np.maximum(levels, _LEAST_EIGENVALUE))).T / errors)
+
+
+def best_fit(kernel: Reals, data: Reals) -> tuple[Reals, float]:
+    """Return the weights ≥ 0 of some whitened columns with the least χ², and that χ²."""
+    norms = np.maximum(np.linalg.norm(kernel, axis=0), 1e-300)
+    weights, misfit = optimize.nnls(kernel / norms, data, maxiter=100 * kernel.shape[1])
+    return weights / norms, float(misfit**2)
+
+
+class Bounds(NamedTuple):
+    estimate: Reals
+    lower: Reals
+    upper: Reals
+    fits: bool
+    """Some positive spectrum agrees with the data. If none does, their errors are too small."""
+
+
+def bounds(data: Data, beta: float, symmetric: bool, frequencies: Reals, width: float) -> Bounds:
+    """Bound S, smoothed by a Gaussian. If it is ``symmetric``, S(−ω) is e^(−βω) S(ω)."""
+    if not np.abs(data.values).max():
+        return Bounds(0 * frequencies, 0 * frequencies, 0 * frequencies, True)
+    lines = _lines(data.taus, frequencies, width)
+    lines = lines[lines >= 0] if symmetric else lines
+    # The unknowns are S·max(1, e^(−βω)), so that no exponential can overflow.
+    damping = np.minimum(beta * lines, 0)
+    kernel = np.exp(damping - np.outer(data.taus, lines))
+    targets = gaussian(frequencies[:, np.newaxis] - lines, width) * np.exp(damping)
+    if symmetric:
+        kernel += np.exp(-np.outer(beta - data.taus, lines))
+        targets += gaussian(frequencies[:, np.newaxis] + lines, width) * np.exp(-beta * lines)
+    whitening = data.whitening(_SPACING**2 / 8) / math.sqrt(_COVARIANCE_MARGIN)
+    kernel, values = whitening @ kernel, whitening @ data.values
+    weights, least = best_fit(kernel, values)
+    allowed = special.chdtri(len(values), 1 - CONFIDENCE)
+    # Data that fit poorly by chance would otherwise leave a sliver, and falsely narrow bounds.
+    radius = math.sqrt(max(allowed, least + allowed - len(values)))
+    lower, upper = np.transpose([_extremes(kernel, values, radius, row) for row in targets])
+    lower, upper = np.clip(lower, 0, best := targets @ weights), np.maximum(upper, best)
+    smooth = targets @ _mean_fit(kernel, values)
+    return Bounds(np.clip(smooth, lower, upper), lower, upper, least < 2 * allowed)
+
+
+def _lines(taus: Reals, frequencies: Reals, width: float) -> Reals:
+    unit, last = 1 / taus.max(), _FARTHEST / taus[taus > 0].min()
+    last = max(last, np.abs(frequencies).max() + 6 * width)
+    graded = unit * np.sinh(np.arange(0, math.asinh(last / unit) + _SPACING, _SPACING))
+    step = width / 8
+    near = np.unique(np.rint(frequencies / step)[:, np.newaxis] + np.arange(-40, 41)) * step
+    near = near[_SPACING * np.hypot(near, unit) > step]
+    return np.unique(np.concatenate([graded, -graded, np.abs(near), -np.abs(near)]))
+
+
+def _mean_fit(kernel: Reals, values: Reals) -> Reals:
+    """Return the mean of the best fits to some resampled data, which evens out their spikes."""
+    rng = np.random.default_rng(0)
+    noises = rng.standard_normal((16, len(values))) / 2
+    return np.asarray(
+        np.mean([best_fit(kernel, values + x)[0] for x in (*noises, *-noises)], axis=0)
+    )
+
+
+def _extremes(kernel: Reals, values: Reals, radius: float, target: Reals) -> tuple[float, float]:
+    """Bound target·s over s ≥ 0 with ‖kernel·s − values‖ ≤ radius.
+
+    Any y with kernelᵀy ≤ target gives target·s ≥ values·y − radius·‖y‖. The best y is found by a
+    conic solver, and what it leaves of those conditions is charged to the bound.
+    """
+    import clarabel
+
+    count, norms = len(values), np.maximum(np.linalg.norm(kernel, axis=0), 1e-300)
+    unit = float(np.max(target / norms))
+    if not unit:
+        return 0.0, 0.0
+    columns, settings = (kernel / norms).T, clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    matrix = sparse.csc_matrix(np.vstack([np.pad(columns, [(0, 0), (1, 0)]), -np.eye(count + 1)]))
+    cones = [clarabel.NonnegativeConeT(len(columns)), clarabel.SecondOrderConeT(count + 1)]
+    size, found = float(np.linalg.norm(values)) + radius, []
+    for sign in (1, -1):
+        limits, cost = sign * target / norms / unit, np.append(radius, -values) / size
+        none, padded = sparse.csc_matrix((count + 1,) * 2), np.pad(limits, (0, count + 1))
+        y = np.array(
+            clarabel.DefaultSolver(none, cost, matrix, padded, cones, settings).solve().x[1:]
+        )
+        left = max(np.max(columns @ y - limits), 0) * size * math.sqrt(count)
+        found.append(sign * unit * (values @ y - radius * np.linalg.norm(y) - left))
+    return found[0], found[1]

@@ -1,0 +1,72 @@
+"""The decay G(τ) = ⟨op†(τ) op⟩, from which gaps and spectra follow."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pmrqmc_adapters import Operator
+from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.driver import Solution
+from pmrqmc_core.form.compare import is_hermitian
+from pmrqmc_core.form.sectors.conservation import violation
+from pmrqmc_core.problem.measurements import Correlations, Response
+from pmrqmc_core.quantities.quantity import Quantity
+from pmrqmc_core.quantities.two_point import TwoPoint
+from pmrqmc_core.running.sampler import Sampler
+from pmrqmc_core.statistics.covariance import coarse_enough, covariance, deviations
+from pmrqmc_core.statistics.jackknife import Formulas
+from pmrqmc_core.statistics.spectra import Data
+from pmrqmc_plugin._solvers.call import Call
+
+
+class Decays:
+    """Several operators share one run, as the diagonal of a correlation matrix."""
+
+    def __init__(self, call: Call, operators: Sequence[Operator]) -> None:
+        self._operands, self.count = (
+            call.convert([x.dag() for x in operators] + [*operators]),
+            len(operators),
+        )
+        self.operands = self._operands[self.count :]
+        charges = [charge.form for charge, _ in call.problem.sector if not charge.form.permutations]
+        self.leaves = [any(violation(x.form, q) for q in charges) for x in self.operands]
+        """Whether each leads out of the sector."""
+        each = zip(self.operands, self.leaves, strict=True)
+        self.symmetric = [is_hermitian(x.form) and not leaves for x, leaves in each]
+        """Whether G(β − τ) = G(τ)."""
+
+    def quantity(self, taus: Reals) -> Quantity:
+        times, count = tuple(taus.tolist()), self.count
+
+        def name(k: int) -> str:
+            return f"the correlation at tau = {times[k // count]:g}"
+
+        if count == 1:
+            return TwoPoint(Response("correlation", times), self._operands, name, taus.shape)
+        shape = (len(times), count, count)
+        return _Diagonal(Correlations(times, count, count), self._operands, name, shape)
+
+    def data(self, solution: Solution, taus: Reals, run: int = 0) -> list[Data]:
+        report = solution.runs[run].report
+        found = report.requested
+        series = coarse_enough(report.series, len(found.value))
+        table = deviations(series, report.request.formulas, found)
+        each = (slice(k, None, self.count) for k in range(self.count))
+        return [
+            Data(taus, found.value[k].real, covariance(table[k], found.stderr[k])) for k in each
+        ]
+
+
+class _Diagonal(TwoPoint):
+    def formulas(self, sampler: Sampler[Any]) -> Formulas:
+        whole = super().formulas(sampler)
+        kept = np.diagonal(np.arange(len(whole.offset)).reshape(self.shape), 0, 1, 2).ravel()
+        formula, offset, real, exact, scale = whole
+        return Formulas(
+            lambda means, which: formula(means, kept[which]),
+            offset[kept],
+            real[kept],
+            exact[kept],
+            scale[kept],
+        )

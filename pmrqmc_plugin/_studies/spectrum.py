@@ -1,0 +1,149 @@
+"""Spectra in real frequency, with bounds."""
+
+import math
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from pmrqmc_adapters import as_operator
+from pmrqmc_core.backends.protocol import UnableError
+from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.cooling import Cooling, scales, takes_lanczos
+from pmrqmc_core.problem.measurements import Spectrum
+from pmrqmc_core.problem.problem import Question
+from pmrqmc_core.quantities.quantity import Quantity
+from pmrqmc_core.running.stopping import Goal
+from pmrqmc_core.statistics.spectra import Bounds, bounds
+from pmrqmc_plugin._arguments.operands import read_operators
+from pmrqmc_plugin._arguments.settings import Keywords, is_sequence, read_numbers, read_real
+from pmrqmc_plugin._messages.warnings import warn, warn_about, warn_of_obstacle
+from pmrqmc_plugin._results.spectra import as_spectrum
+from pmrqmc_plugin._solvers.call import Call, calling
+from pmrqmc_plugin._studies.decays import Decays
+
+_TIMES = 13
+"""From 0 to β/2. More would add little but noise, which widens the bounds."""
+_PROGRAM_SECONDS, _PROGRAM_SHARE = 0.04, 0.3
+"""What is kept back of a timeout for the bounds at each frequency, and at most."""
+_MOST_RUNS, _FIRST_PRECISION, _GAIN = 4, 1e-3, 4.0
+"""With a tolerance: the runs, the first one's relative error of G, and each next one's gain."""
+
+
+def thermal_spectrum(
+    op: Any, H: Any, beta: Any, wlist: Any, width: Any, **settings: Unpack[Keywords]
+) -> Any:
+    """Return S(ω) = Σₘₙ pₘ |⟨n|op|m⟩|² g(ω − Eₙ + Eₘ), for a unit Gaussian g of this ``width``.
+
+    A sampler measures G(τ) = ⟨op†(τ) op⟩, which bounds S but does not fix it. The bounds assume
+    nothing but S ≥ 0, and are wide if ``width`` is too small for the data. ``op`` may leave the
+    ``sector``, and a list of operators shares one run. The settings are those of `thermal_expect`.
+
+    Returns
+    -------
+    An array over ``wlist``, with first axes for a sequence of ``beta`` and a list of operators. It
+    is a best estimate, with ``.lower`` and ``.upper`` at 99% confidence, ``.stderr``, which is a
+    sixth of their distance, and ``.plot()``.
+
+    Examples
+    --------
+    >>> import qutip, pmrqmc_plugin as pmr
+    >>> S = pmr.thermal_spectrum(qutip.sigmaz(), qutip.sigmax(), 4, [0, 2], 0.5, seeds=1)
+    >>> bool(S.lower[1] < 0.7976 < S.upper[1])
+    True
+    """
+    frequencies, sigma = read_numbers(wlist, "wlist"), read_real(width, "width")
+    if not (frequencies.size and np.isfinite(frequencies).all() and 0 < sigma < math.inf):
+        raise ValueError("wlist must hold finite frequencies, and width must be finite and > 0.")
+    asked = Spectrum(tuple(frequencies.ravel().tolist()), sigma)
+    with calling(H, beta, settings) as call:
+        if not call.betas.min():
+            raise ValueError("at beta = 0 there is no imaginary time. Use a small positive beta.")
+        many = is_sequence(op)
+        decays = Decays(call, read_operators(op, "op") if many else [as_operator(op, "op")])
+        found = _direct(call, decays, asked) or _sampled(call, decays, asked)
+    shape = (*call.betas.shape, *[decays.count] * many, *frequencies.shape)
+    estimate, lower, upper = (np.reshape([x[k] for x in found], shape) for k in range(3))
+    return as_spectrum(estimate, lower, upper, frequencies)
+
+
+def _direct(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
+    """Return nothing unless the Lanczos recursion has the lines themselves."""
+    question = Question(call.problem, asked, decays.operands, call.betas.ravel().tolist())
+    if not takes_lanczos(question, call.settings, call.clock):
+        return []
+    given, shape = call.settings, (decays.count, asked.size)
+    call.settings = replace(given, method="lanczos")
+    try:
+        found = call.answer(Quantity(asked, decays.operands, lambda _: "the spectrum", shape))
+    except UnableError:  # Random vectors give G(τ), as any sampler does.
+        call.settings = given
+        return []
+    values, errors = (np.reshape(np.asarray(x), (-1, asked.size)) for x in (found, found.stderr))
+    each = zip(values, 3 * errors, strict=True)
+    return [Bounds(x, np.maximum(x - error, 0), x + error, True) for x, error in each]
+
+
+def _sampled(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
+    (tolerance, timeout, _), betas = call.settings.goal, call.betas.ravel().tolist()
+    frequencies, cooling = (
+        np.array(asked.frequencies),
+        Cooling(call.problem, call.settings, call.clock),
+    )
+    fastest, found = max(np.abs(frequencies).max(), 2 * scales(call.problem)[0]), []
+    for k, beta in enumerate(betas):
+        if math.isinf(beta):
+            climb = cooling.climb()
+            beta = climb.beta * (1 if climb.is_top else 2)
+            warn_of_obstacle(beta, climb.obstacle)
+        taus = _times(beta, fastest, all(decays.symmetric))
+        quantity, precision = decays.quantity(taus), _FIRST_PRECISION
+        for _ in range(_MOST_RUNS):
+            left, before = cooling.time_left(), call.clock.elapsed()
+            share = 1 - min(
+                _PROGRAM_SECONDS * asked.size * decays.count / max(left, 1e-9), _PROGRAM_SHARE
+            )
+            goal = Goal(None, None)
+            if tolerance:
+                brief = cooling.run(quantity, [beta], Goal((math.inf, 0), None, True), 0.1)
+                goal = Goal(
+                    (precision * np.abs(brief.runs[0].report.requested.value).max(), 0), None
+                )
+            solution = cooling.run(quantity, [beta], goal, share / (len(betas) - k))
+            each = zip(decays.data(solution, taus), decays.symmetric, strict=True)
+            own = [
+                bounds(data, beta, x and all(decays.symmetric), frequencies, asked.width)
+                for data, x in each
+            ]
+            excess = max(_excess(x, tolerance) for x in own)
+            if (
+                excess <= 1
+                or (timeout and 4 * (call.clock.elapsed() - before) > cooling.time_left())
+                or excess > _GAIN**_MOST_RUNS
+            ):
+                break
+            precision /= _GAIN
+        warn_about(solution, None, quantity.name)
+        if excess > 1:
+            warn(
+                f"target_tol was missed: the bounds are {excess:.3g} times too far apart. They "
+                "close very slowly with more sampling, so raise width, or loosen target_tol."
+            )
+        if not all(x.fits for x in own):
+            warn("no positive spectrum fits the correlation within its errors. Sample for longer.")
+        found += own
+    return found
+
+
+def _times(beta: float, fastest: float, symmetric: bool) -> Reals:
+    """They crowd towards the ends, where the high frequencies show."""
+    stretch = math.asinh(beta * fastest / 2)
+    half = beta / 2 * np.sinh(np.linspace(0, stretch, _TIMES)) / math.sinh(stretch)
+    return half if symmetric else np.append(half, beta - half[-2::-1])
+
+
+def _excess(found: Bounds, tolerance: tuple[float, float] | None) -> float:
+    if not tolerance:
+        return 0.0
+    allowed = np.maximum(tolerance[0] + tolerance[1] * found.estimate, 1e-300)
+    return float(np.max((found.upper - found.lower) / 6 / allowed))
