@@ -30,9 +30,13 @@ from pmrqmc_core.statistics.jackknife import Estimates
 from pmrqmc_core.statistics.known import MEAN_ENERGY, SPECIFIC_HEAT, THERMODYNAMICS
 from pmrqmc_core.storage.archive import read_archive, write_archive
 
-_FIRST, _COLD, _DEGENERATE, _WEAKEST, _LAST = 2.0, 16.0, 2048.0, 16.0, 1e9
-"""β times the usual term of H: at the start, where methods are compared, and where levels count as
-degenerate; β times the weakest term, which that also needs; and the highest β of all."""
+_FIRST, _COLD, _DEGENERATE, _LAST = 2.0, 16.0, 2048.0, 1e9
+"""β times the usual term of H: at the start, where methods are compared, from where levels that
+are still not told apart count as degenerate, and at most."""
+_WEAKEST = 4.0
+"""β times the weakest term of H, from which that has had its effect."""
+_STEP, _THRIFT = 4, 4
+"""The factor between two short runs, and how much less they may cost once they see no change."""
 _SIGMAS, _GROWTH = 3.0, 0.1
 """A change between two temperatures counts from so many errors, and this share of a response."""
 _CLIMB_SHARE, _CLIMB_SECONDS, _PURSUIT = 0.35, 8.0, 8
@@ -50,8 +54,6 @@ class Climb(NamedTuple):
     beta: float
     obstacle: str = ""
     """Why β could not be raised as far as it should."""
-    is_top: bool = False
-    """A higher β is out of reach, or of no use."""
     doublets: float = 0.0
     """Roughly how many two-level systems are left under the temperature."""
 
@@ -116,10 +118,14 @@ class Cooling:
 
     def climb(self, least: float = 0.0) -> Climb:
         """Return a β past which short runs see no change, or the highest that is in reach."""
-        beta, last, step = max(_FIRST / self._usual, least), None, 2
+        beta, last, plateau = max(_FIRST / self._usual, least), None, math.inf
         has_times = self._settings.method != "walk"
         probe = _probe(self._problem) if has_times else Quantity(Averages(True), (), str, (0,))
         degenerate = max(_DEGENERATE / self._usual, _WEAKEST / self._weakest)
+
+        def stopped(obstacle: str, at: float, doublets: float = 0.0) -> Climb:
+            return Climb(plateau) if plateau < math.inf else Climb(at, obstacle, doublets)
+
         while True:
             before = self._clock.elapsed()
             try:
@@ -127,26 +133,28 @@ class Cooling:
             except (ValueError, TimeoutError):
                 if last is None:
                     raise
-                return Climb(beta / step, "a larger one would pass a limit", True)
+                return stopped("a larger one would pass a limit", beta / _STEP)
             found = run.report.estimates
             if last is not None and LOST_SIGN in run.report.doubts():
-                return Climb(beta / step, "a larger one has too small a sign", True)
+                return stopped("a larger one has too small a sign", beta / _STEP)
             grows, cools = (True, True) if last is None else _changes(last, found)
             if not has_times:  # A walk has no response, so only a large β can tell.
-                grows = beta * self._weakest < _WEAKEST or beta * self._usual < _COLD
-            if not (grows or cools):
+                grows = beta * self._weakest < _WEAKEST
+            plateau = math.inf if grows or cools else min(plateau, beta)
+            if plateau < beta and beta * self._weakest >= _WEAKEST:
+                return Climb(plateau)
+            if grows and not cools and beta >= degenerate:
                 return Climb(beta)
-            if not cools and beta >= degenerate:
-                return Climb(beta, "", True)
-            last, step = found, 2 if cools else 4
-            if not self._affords(step * run.ensemble.work, step * (self._clock.elapsed() - before)):
+            # A plateau is tested further only while that is cheap.
+            ahead = _STEP * (1 if math.isinf(plateau) else _THRIFT)
+            if not self._affords(
+                ahead * run.ensemble.work, ahead * (self._clock.elapsed() - before)
+            ):
                 doublets = max(4 * found.value[-1].real / beta, 1) if has_times else 1.0
-                return Climb(
-                    beta, "a larger one would take too long", True, 0 if cools else doublets
-                )
+                return stopped("a larger one would take too long", beta, 0 if cools else doublets)
             if beta * self._usual > _LAST:
-                return Climb(beta, "the values still change", True)
-            beta *= step
+                return stopped("the values still change", beta)
+            last, beta = found, _STEP * beta
 
     def _affords(self, work: float, seconds: float) -> bool:
         tolerance, timeout, _ = self._settings.goal
@@ -167,11 +175,11 @@ class Cooling:
                 quantity, [min(x, beta) if x == math.inf else x for x in every], goal, share
             )
 
-        beta, obstacle, earlier = climb.beta / (2 if climb.is_top else 1), climb.obstacle, None
+        beta, obstacle, earlier = climb.beta / 2, climb.obstacle, None
         warm = run(beta, _WARM, _WARM_SHARE, [math.inf]).runs[0].report.estimates
         while True:
             beta, before = 2 * beta, self._clock.elapsed()
-            solution = run(beta, _FINAL, 1.0 if tolerance else 0.95, betas)
+            solution = run(beta, _FINAL, 0.93, betas)
             cold = solution.runs[where]
             report = cold.report
             drift, noise = _drift(warm, report.estimates)

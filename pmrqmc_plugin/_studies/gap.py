@@ -77,27 +77,28 @@ class _Search:
         tolerance, timeout, _ = self._call.settings.goal
         guess, start = self._guess()
         precision = _FIRST_PRECISION
-        for _ in range(_MOST_RUNS):
+        for attempt in range(_MOST_RUNS):
+            share = 0.15 if tolerance and not attempt else 0.97
             before, goal = self._call.clock.elapsed(), (precision * start, precision * (guess < 0))
-            data, solution = self._measure(guess, Goal(tolerance and goal, None), 0.95)
+            data, solution = self._measure(guess, Goal(tolerance and goal, None), share)
             found = lowest_line(data, guess, self._scale(guess), self._constant)
             guess, error = found.value, math.hypot(found.noise, found.bias)
             wanted = tolerance[0] + tolerance[1] * abs(guess) if tolerance else math.inf
             seconds = self._call.clock.elapsed() - before
             if (
                 error <= wanted
-                or 3 * seconds > self._cooling.time_left()
+                or 1.5 * seconds > self._cooling.time_left()
                 or solution.runs[0].report.doubts()
             ):
                 break
-            precision /= np.clip(1.5 * error / wanted, 2, _MOST_GAIN)
+            precision /= np.clip((1.2 * error / wanted) ** 2, 2, _MOST_GAIN)
         warn_about(solution, None, self._decays.quantity(data.taus).name)
         warn_of_obstacle(solution.runs[0].sampler.beta, self._climb.obstacle)
         self._warn(found, guess, error / wanted, bool(timeout))
         return sampled(guess, error)
 
     def _warn(self, found: Gap, gap: float, excess: float, timed: bool) -> None:
-        if not found.fits or max(found.noise, 2 * found.bias) > _UNRESOLVED * self._scale(gap):
+        if not found.is_resolved or found.noise > _UNRESOLVED * self._scale(gap):
             warn(
                 "the lowest line could not be told from those above it, so the gap may be lower "
                 "than its error bar allows. Sample for longer, or choose an op with more of its "
@@ -115,9 +116,7 @@ class _Search:
     def _measure(self, gap: float, goal: Goal, share: float) -> tuple[Data, Any]:
         """A last time of β/2 shows what the ground states themselves keep."""
         last = _DECAYS / max(abs(gap), self._scale(gap))
-        beta = max(
-            _BETA_OVER_TAU * last, self._climb.beta * (1 if self._climb.is_top else 2) + last
-        )
+        beta = max(_BETA_OVER_TAU * last, self._climb.beta / 2 + last)
         taus = np.append(last * np.linspace(0, 1, _TIMES) ** 1.3, [beta / 2] * self._constant)
         solution = self._cooling.run(self._decays.quantity(taus), [beta], goal, share)
         return self._decays.data(solution, taus)[0], solution

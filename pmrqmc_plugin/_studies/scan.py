@@ -31,6 +31,8 @@ from pmrqmc_plugin._studies.ledger import Ledger, digest_of
 _OF_THE_SCAN = ("timeout", "num_cpus", "executor", "checkpoint", "progress_bar")
 _CHAINS = 4
 """Of each point by default, so that its numbers do not depend on the machine."""
+_SHORT_SECONDS = 1.0
+"""A point with less time gets fewer chains, which could not all warm up in it."""
 _SHARES_WITH_TOLERANCE = 3
 """A point that pursues a tolerance may take so many even shares of the time that is left."""
 _POLL_SECONDS, _GRACE = 0.1, 3.0
@@ -225,6 +227,10 @@ class _Scan:
             left = count - len(self._rows) - len(self._running) / 2
             shares = self._workers * (_SHARES_WITH_TOLERANCE if tolerance else 1)
             more["timeout"] = max(self._time_left() * min(shares / left, 1), 1e-3)
+            if more["timeout"] < _SHORT_SECONDS and not (tolerance or self._settings.chains):
+                more["chains"] = min(
+                    point.settings["chains"], 1 + (more["timeout"] > _SHORT_SECONDS / 2)
+                )
         point = point._replace(settings=point.settings | more)
         if executor:
             future = executor.submit(_solve_point, cloudpickle.dumps(point))

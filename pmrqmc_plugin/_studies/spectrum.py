@@ -94,7 +94,7 @@ def _sampled(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
     for k, beta in enumerate(betas):
         if math.isinf(beta):
             climb = cooling.climb()
-            beta = climb.beta * (1 if climb.is_top else 2)
+            beta = climb.beta
             warn_of_obstacle(beta, climb.obstacle)
         taus = _times(beta, fastest, all(decays.symmetric))
         quantity, precision = decays.quantity(taus), _FIRST_PRECISION

@@ -32,7 +32,7 @@ class Features(NamedTuple):
     weights: str
 
 
-_AVERAGES = {"expect", "energy", "specific heat", "variance", "derive"}
+_AVERAGES = {"expect", "energy", "specific heat", "variance", "derive", "function", "ground state"}
 _UNTIMED = _AVERAGES | {"free energy", "entropy", "ptrace"}
 
 
@@ -40,7 +40,9 @@ def _has_determinants(f):
     fermions = f.species == "fermions" and f.width <= 2 and f.sector != "nonlinear" and not f.bath
     with_mode = f.quantity not in ("specific heat", "free energy", "entropy", "Rényi entropy")
     return (
-        fermions and f.quantity != "snapshots" and (not f.mode or (with_mode and not f.tempering))
+        fermions
+        and f.quantity not in ("snapshots", "function")
+        and (not f.mode or (with_mode and not f.tempering))
     )
 
 

@@ -11,6 +11,7 @@ import pytest
 import pmrqmc_plugin as pmr
 from differential.drawing import draw_case
 from differential.quantities import QUANTITIES
+from pmrqmc_core import cooling
 from pmrqmc_core.backends.lanczos import lowest, needs
 from pmrqmc_core.running import budget, warmup_rules
 
@@ -21,6 +22,7 @@ _HASTE = [
     (budget, "SECOND", budget.SECOND // 4),
     (budget, "_FIRST_WORK", budget._FIRST_WORK // 4),
     (budget, "_PATIENCE", 1),
+    (cooling, "_CLIMB_SECONDS", 0.1),
     (warmup_rules, "_LEAST_WORK", warmup_rules._LEAST_WORK // 4),
 ]
 """A quarter of the usual work, and little patience with doubts. A timeout would not be seeded."""
@@ -29,6 +31,7 @@ _AS_IF_LARGE = [(needs, "LARGEST_DENSE", 4), (lowest, "MOST_LOW_STATES", 1)]
 _REFUSALS = re.compile(
     "unbounded below|give no snapshots|past the limit of|cannot be integrated out|half a period"
     r"|with boson modes|any function of b \+ b†|no free energy or entropy in a sector|no last level"
+    "|so it has no gap|must commute with each Q"
 )
 """The documented limits that depend on the numbers that were drawn."""
 
@@ -64,7 +67,7 @@ def judge(features, seed, **settings):
     if not np.isfinite(exact).all():
         return Verdict("unjudged", "the oracle overflows")
     value, stderr = np.ravel(getattr(found, "value", found)), np.ravel(found.stderr)
-    scale = quantity.scale(case)
+    scale, (value, stderr, exact) = quantity.scale(case), np.broadcast_arrays(value, stderr, exact)
     allowed = (
         stderr
         + (case.accuracy * scale + max(case.accuracy**2, 1e-13) * np.abs(exact)) / MOST_SIGMAS

@@ -20,11 +20,15 @@ class Thermal:
             self.energies[block], self.vectors[square] = np.linalg.eigh(self.matrix[square])
         self.ground = self.energies[inside].min()
         self.energies -= self.ground
+        self.resolution = 1e-11 * np.abs(self.energies).max()
 
     def log_partition(self, beta):
         return logsumexp(-beta * self.energies[self.inside]) - beta * self.ground
 
     def populations(self, beta):
+        if np.isinf(beta):
+            lowest = self.inside & (self.energies <= self.resolution)
+            return lowest / lowest.sum()
         weights = np.exp(-beta * np.where(self.inside, self.energies, np.inf))
         return weights / weights.sum()
 
@@ -71,6 +75,12 @@ class Thermal:
             return beta**2 / 4 * np.where(np.abs(x) < 1e-3, series, ends)
 
         return self._paired(v, v, beta, kernel) - beta**2 / 8 * self.expect(v, beta) ** 2
+
+    def lines(self, op, beta):
+        """Return each Eₙ − Eₘ, and pₘ |⟨n|op|m⟩|²."""
+        elements = self.vectors.conj().T @ op.full() @ self.vectors
+        lines = self.energies[:, None] - self.energies
+        return lines.ravel(), (np.abs(elements) ** 2 * self.populations(beta)).ravel()
 
     def stiffness(self, position, period, beta):
         x = position.diag().real

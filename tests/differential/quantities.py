@@ -21,6 +21,7 @@ class Quantity(NamedTuple):
 
 
 _PERIOD, _SHOTS = 5, 1000
+_FREQUENCIES = np.array([-1.0, 0.0, 1.5])
 _POSITIONS, _WAVEVECTORS = [0.0, 1.0], [0.0, 1.1]
 
 
@@ -64,11 +65,67 @@ def _snapshots(case, x, **settings):
     return SimpleNamespace(value=shots.sum(axis=-2) / max(shots.shape[-2], 1), stderr=errors)
 
 
+def _bent(case):
+    """A smooth function with a kink, which no polynomial of low order is."""
+    centre = np.mean(case.dense.diagonal.diag())
+    return lambda x: np.tanh(np.abs(x - centre) / case.size)
+
+
+def _of_function(case, x, thermal, beta):
+    return np.diag(thermal.state(beta)).real @ _bent(case)(x.diagonal.diag())
+
+
+def _gap(case, x, thermal, beta):
+    """A sampler cannot see a faint line, and says so beforehand."""
+    lines, weights = thermal.lines(x.a, math.inf)
+    kept = (weights > 1e-12 * case.size**2) & (np.abs(lines) > thermal.resolution)
+    lowest = np.min(lines[kept], initial=math.inf)
+    share = weights[kept & (lines < lowest + 1e-3 * case.unit)].sum() / max(
+        weights[kept].sum(), 1e-300
+    )
+    return lowest if share > (1e-6 if case.settings["method"] == "lanczos" else 0.1) else math.nan
+
+
+def _spectrum(case, x, **settings):
+    """The middle of the bounds, whose ends are five of these errors away."""
+    found = pmr.thermal_spectrum(
+        x.a, x.H, case.beta, case.unit * _FREQUENCIES, case.unit, **settings
+    )
+    return SimpleNamespace(value=(found.upper + found.lower) / 2, stderr=found.stderr * 6 / 10)
+
+
+def _exact_spectrum(case, x, thermal, beta):
+    lines, weights = thermal.lines(x.a, beta)
+    distances = _FREQUENCIES[:, None] - lines / case.unit
+    return np.exp(-(distances**2) / 2) @ weights / (case.unit * math.sqrt(math.tau))
+
+
 QUANTITIES = {
     "expect": Quantity(
         lambda c, x, **s: pmr.thermal_expect(x.a, x.H, c.beta, **s),
         lambda c, x, t, beta: t.expect(x.a, beta),
         lambda c: c.size,
+    ),
+    "function": Quantity(
+        lambda c, x, **s: pmr.thermal_expect(
+            pmr.function_of(_bent(c), x.diagonal), x.H, c.beta, **s
+        ),
+        _of_function,
+    ),
+    "ground state": Quantity(
+        lambda c, x, **s: pmr.thermal_expect(x.a, x.H, math.inf, **s),
+        lambda c, x, t, beta: t.expect(x.a, math.inf),
+        lambda c: c.size,
+        with_baths=False,
+    ),
+    "gap": Quantity(
+        lambda c, x, **s: pmr.excitation_gap(x.a, x.H, **s),
+        _gap,
+        lambda c: 5 * c.unit,
+        with_baths=False,
+    ),
+    "spectrum": Quantity(
+        _spectrum, _exact_spectrum, lambda c: c.size**2 / c.unit, with_baths=False
     ),
     "energy": Quantity(
         lambda c, x, **s: pmr.thermal_solve(x.H, c.beta, **s).energy,

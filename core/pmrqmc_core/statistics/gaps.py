@@ -1,38 +1,40 @@
 """The lowest line of G(τ) = Σ wₙ e^(−τωₙ), from all times at once, with no window to choose.
 
-For each trial gap, G is fitted by a line there, and by any positive spectrum a little above it. The
-gaps that fit form an interval. Its upper end rests on positivity alone. Its lower end also assumes
-that the lowest line is not too faint to see, which no data could exclude.
+G is fitted by one line, and by any positive spectrum that leaves some *clearance* above it. The
+data say how much clearance they allow. The fit with half of that gives the gap, and its distance
+from the fit with all of it is part of the bias. A continuum allows little, so its error is wide.
+No data could exclude a lower line that is too faint to see.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.statistics.spectra import Data, best_fit
 
-_CLEARANCE = 0.3
-"""The room that is left above the line, as a share of ``scale``. More gives smaller errors, but
-merges more of a continuum into the line."""
-_THRESHOLD = 6.0
-"""Above the least χ², for a gap that fits. The interval then spans about four errors."""
+_CLEARANCES = 0.15 * 2 ** (np.arange(9) / 2)
+"""Those that are tried, as shares of ``scale``. Each is half of the one after the next."""
+_WORSE = 3.0
+"""The χ² by which a clearance may fit worse than the least. More would merge lines."""
+_DOUBLET = 0.3
+"""Two lines at ±√(noise·scale) about one would fit as well. This share of that distance counts as
+bias, so that four errors cover the lower one."""
 _FLOOR = 2e-5
 """The relative error of G that the spacing of the higher lines leaves."""
 _ABOVE = np.expm1(np.arange(160) * 0.04)
-"""The higher lines, in units of ``scale``, from the end of that room."""
-_STEPS, _HALVINGS = 40, 16
-"""Trial gaps in each unit of ``scale``, and bisections for each end of the interval."""
+"""The higher lines, in units of ``scale``, from the end of the clearance."""
+_TRIALS = np.linspace(1.5, -1.5, 61)
+"""Gaps around the guess, in those units."""
 
 
 class Gap(NamedTuple):
     value: float
     noise: float
     bias: float
-    """What weight just above the line, as of a continuum, may have shifted it by."""
-    fits: bool
+    is_resolved: bool
+    """The data fit, and show a line that stands apart."""
 
 
 def lowest_line(data: Data, guess: float, scale: float, constant: bool) -> Gap:
@@ -41,42 +43,44 @@ def lowest_line(data: Data, guess: float, scale: float, constant: bool) -> Gap:
     With ``constant``, the ground states may have a line of their own, at 0.
     """
     whitening = data.whitening(_FLOOR)
-    values, clearance = whitening @ data.values, _CLEARANCE * scale
+    values, trials = whitening @ data.values, guess + scale * _TRIALS
+    trials = trials[trials > guess / 4] if constant else trials
 
-    def fit(gap: float) -> tuple[Reals, float]:
-        lines = np.concatenate([[gap], gap + clearance + scale * _ABOVE, [0.0] * constant])
+    def misfit(gap: float, clearance: float) -> float:
+        lines = np.concatenate([[gap], gap + scale * (clearance + _ABOVE), [0.0] * constant])
         kernel = np.exp(np.minimum(-np.outer(data.taus, lines), 300))
-        return best_fit(whitening @ kernel, values)
+        return best_fit(whitening @ kernel, values)[1]
 
-    trials = guess + scale * np.linspace(2, -2, 4 * _STEPS + 1)
-    trials = trials[trials > 0] if constant else trials
-    misfits = np.array([fit(gap)[1] for gap in trials])
-    least = misfits.min()
+    def best(clearance: float, near: float) -> tuple[float, float]:
+        """A line that lay a clearance lower would be left empty, so the search stays above that."""
+        span = near - 0.6 * clearance * scale, near + 0.1 * scale
+        found = optimize.minimize_scalar(
+            misfit, bounds=span, args=(clearance,), options={"xatol": 1e-7 * scale}
+        )
+        return float(found.x), float(found.fun)
 
-    def edge(inside: float, outside: float) -> float:
-        for _ in range(_HALVINGS):
-            middle = (inside + outside) / 2
-            inside, outside = (
-                (middle, outside) if fit(middle)[1] <= least + _THRESHOLD else (inside, middle)
-            )
-        return inside
-
-    # A well may be narrower than the steps, so each dip is looked into, from the highest down.
-    for k in range(1, len(trials) - 1):
-        best = trials[k]
-        if misfits[k] > least + _THRESHOLD and misfits[k] <= min(misfits[k - 1], misfits[k + 1]):
-            best = _minimum(lambda gap: fit(gap)[1], trials[k + 1], trials[k - 1])
-        if fit(best)[1] <= least + _THRESHOLD:
+    # With no clearance, every gap fits up to the one that positivity allows.
+    free = np.array([misfit(gap, 0) for gap in trials])
+    least = free.min()
+    k = max(int(np.argmax(free <= least + 2 * _WORSE)), 1)
+    least = free[k : k + 8].min()
+    fits = [(float(trials[k]), least)]
+    for clearance in _CLEARANCES:
+        fits.append(best(clearance, trials[k]))
+        if fits[-1][1] > least + _WORSE and len(fits) > 2:
+            fits.pop()
             break
-    past = k + 1 + int(np.argmax(np.append(misfits[k + 1 : -1], np.inf) > least + _THRESHOLD))
-    past = min(past, k + round(2 * _CLEARANCE * _STEPS))
-    high, low = edge(best, trials[k - 1]), edge(min(best, trials[past - 1]), trials[past])
-    weights = fit(value := (high + low) / 2)[0]
-    near = weights[1:][: np.count_nonzero(_ABOVE < 2 * _CLEARANCE)].sum()
-    bias = clearance * near / max(near + weights[0], 1e-300) / 2
-    return Gap(value, (high - low) / 4, bias, bool(least < 3 * len(values)))
+    widest = len(fits) - 2
+    chosen = max(widest - 2, 0)
+    (gap, own), clearance = fits[1 + chosen], _CLEARANCES[chosen]
 
+    def reach(sign: int) -> float:
+        """Return how far the gap can move for a χ² of 4 more."""
+        step, most = 1e-7 * scale, clearance * scale
+        while step < most and misfit(gap + sign * step, clearance) < own + 4:
+            step *= 1.2
+        return min(step, most)
 
-def _minimum(f: Callable[[float], float], low: float, high: float) -> float:
-    found = optimize.minimize_scalar(f, bounds=(low, high), options={"xatol": 1e-6 * (high - low)})
-    return float(found.x)
+    noise = (reach(1) + reach(-1)) / 4
+    bias = math.hypot(fits[-1][0] - gap, _DOUBLET * math.sqrt(noise * scale))
+    return Gap(gap, noise, bias, bool(widest >= 2 and least < 3 * len(values)))

@@ -12,7 +12,9 @@ from scipy import optimize, sparse, special
 
 from pmrqmc_core.compiled.jit import Reals
 
-CONFIDENCE = 0.99
+_ALLOWED = 13.3
+"""The χ² by which a spectrum may fit worse than the best. It is the 99% point for four degrees of
+freedom. Positivity leaves a fit about as many, and each bound depends on only one of them."""
 _SPACING = 0.015
 """Of the lines that stand for S, as a share of |ω|. A true line between two is off by about
 _SPACING²/8 of G, which counts as one more error. Closer ones would slow the programs down."""
@@ -20,7 +22,7 @@ _FARTHEST = 30
 """ω times the shortest τ, from which a line shows at τ = 0 alone."""
 _LEAST_EIGENVALUE = 1e-5
 """Added to those of the correlation matrix. Smaller ones are too poorly known to rely on."""
-_COVARIANCE_MARGIN = 1.25
+_COVARIANCE_MARGIN = 1.1
 """On the variances, as they are estimates themselves."""
 
 
@@ -77,13 +79,13 @@ def bounds(data: Data, beta: float, symmetric: bool, frequencies: Reals, width: 
     whitening = data.whitening(_SPACING**2 / 8) / math.sqrt(_COVARIANCE_MARGIN)
     kernel, values = whitening @ kernel, whitening @ data.values
     weights, least = best_fit(kernel, values)
-    allowed = special.chdtri(len(values), 1 - CONFIDENCE)
-    # Data that fit poorly by chance would otherwise leave a sliver, and falsely narrow bounds.
-    radius = math.sqrt(max(allowed, least + allowed - len(values)))
+    radius = math.sqrt(least + _ALLOWED)
     lower, upper = np.transpose([_extremes(kernel, values, radius, row) for row in targets])
     lower, upper = np.clip(lower, 0, best := targets @ weights), np.maximum(upper, best)
     smooth = targets @ _mean_fit(kernel, values)
-    return Bounds(np.clip(smooth, lower, upper), lower, upper, least < 2 * allowed)
+    return Bounds(
+        np.clip(smooth, lower, upper), lower, upper, bool(least < special.chdtri(len(values), 1e-5))
+    )
 
 
 def _lines(taus: Reals, frequencies: Reals, width: float) -> Reals:

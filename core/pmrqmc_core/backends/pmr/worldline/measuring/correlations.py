@@ -8,7 +8,7 @@ For a structure factor each frame is first summed with the phases of each waveve
 import numpy as np
 
 from pmrqmc_core.backends.pmr.planning.waves import phases
-from pmrqmc_core.backends.pmr.sampling.tables import term_value
+from pmrqmc_core.backends.pmr.sampling.tables import term_value, touching
 from pmrqmc_core.compiled.jit import Complexes, Longs, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
 from pmrqmc_core.problem.measurements import TwoTimes
@@ -20,10 +20,12 @@ from ..state.fourier import Fourier, build_fourier, scratch_for, transform
 from ..state.grid import lags
 from ..state.kinks import PERIOD, apply_op, copy_state
 
-_MOST_CUTS = 16
+_MOST_CUTS = 64
 """More cost time, and are ever more alike. A power of two shares frames with even grids of τ."""
 _WORK_PER_KINK = 25
 """What further cuts may cost, for each site and kink. With more, they would outweigh the moves."""
+_LONG_SUM = 4
+"""Operands with so many terms, on average, follow each kink, and are not summed for each frame."""
 _SAME_TIME = 1 << 20
 """Lags are rounded to this many ticks, 10⁻¹² β, so that frames at equal times are taken once."""
 
@@ -48,6 +50,8 @@ class Frames(Struct):
 class Camera(Struct):
     frames: Frames
     now: Complexes
+    term_now: Complexes
+    """Empty, unless the operands are running sums."""
     cells: Complexes
     scratch: Complexes
     taken: Complexes
@@ -69,21 +73,30 @@ class ClosedCorrelations(Estimator):
         camera = Camera(
             frames=frames,
             now=np.zeros(operands, np.complex128),
+            term_now=np.zeros(
+                len(assembly.tables.observed.owner) * self._is_running, np.complex128
+            ),
             cells=np.zeros(frames.fourier.cells, np.complex128),
             scratch=scratch_for(frames.fourier),
             taken=np.zeros(len(frames.time) * (frames.waves or operands), np.complex128),
         )
         assembly.add(When.MEASURE, _measure, camera)
 
+    @property
+    def _is_running(self) -> bool:
+        return sum(map(len, self.plan.diagonals)) >= _LONG_SUM * len(self.plan.diagonals)
+
     def _cuts(self, sites: int, kinks: float) -> int:
         """Take no more than a line has kinks, nor than the work of a sweep makes worth while."""
         joint, torus = self.plan.problem.measurement, self.plan.pairing and self.plan.pairing.torus
         assert isinstance(joint, TwoTimes)
-        frame = 5 * sum(map(len, self.plan.diagonals))
+        frame = 5 * (
+            len(self.plan.diagonals) if self._is_running else sum(map(len, self.plan.diagonals))
+        )
         if joint.waves:
             frame += torus.cost if torus else joint.columns * joint.width
         work = len(joint.taus) * (frame + 2 * joint.width)
-        affordable = max(_WORK_PER_KINK * (sites + kinks), 1000) / work
+        affordable = max(_WORK_PER_KINK * (sites + kinks), 2000) / work
         cuts = min(affordable, 2 + 4 * kinks / max(sites, 1), _MOST_CUTS)
         return 1 << max(int(cuts).bit_length() - 1, 0)
 
@@ -131,13 +144,36 @@ def _sum_waves(chain: Chain, camera: Camera, start: int) -> None:
 
 
 @kernel
-def _take_frame(chain: Chain, camera: Camera, frame: int) -> None:
+def _sum_operands(chain: Chain, camera: Camera) -> None:
     frames, observed, now = camera.frames, chain.tables.observed, camera.now
     for operand in range(frames.first, len(now)):
         now[operand] = 0j
     for term in range(observed.term_start[frames.first], len(observed.owner)):
-        now[observed.owner[term]] += term_value(observed, term, chain.z)
+        value = term_value(observed, term, chain.z)
+        now[observed.owner[term]] += value
+        if len(camera.term_now):
+            camera.term_now[term] = value
     chain.run.work += 4 * (len(observed.owner) - observed.term_start[frames.first])
+
+
+@inline
+def _follow_kink(chain: Chain, camera: Camera, op: int) -> None:
+    tables, observed = chain.tables, chain.tables.observed
+    for leg in range(tables.shift_start[op], tables.shift_start[op + 1]):
+        first, end = touching(observed, tables.shift_site[leg])
+        for entry in range(first, end):
+            term = observed.touch[entry]
+            value = term_value(observed, term, chain.z)
+            camera.now[observed.owner[term]] += value - camera.term_now[term]
+            camera.term_now[term] = value
+        chain.run.work += 4 * (end - first)
+
+
+@kernel
+def _take_frame(chain: Chain, camera: Camera, frame: int) -> None:
+    frames, now = camera.frames, camera.now
+    if frame == 0 or not len(camera.term_now):
+        _sum_operands(chain, camera)
     if frames.waves:
         _sum_waves(chain, camera, frame * frames.waves)
     else:
@@ -169,6 +205,8 @@ def _measure(chain: Chain, camera: Camera) -> None:
     for frame in range(len(frames.time)):
         while k < kinks.count and kinks.time[k] < frames.time[frame]:
             apply_op(chain.tables, kinks.op[k], chain.z)
+            if len(camera.term_now):
+                _follow_kink(chain, camera, kinks.op[k])
             k += 1
         _take_frame(chain, camera, frame)
     chain.run.work += 5 * k
