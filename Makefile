@@ -26,12 +26,13 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.alps $(VENV)/.quspin
+bench: $(VENV)/.alps $(VENV)/.quspin $(VENV)/.test
 	$(BIN)/python benchmarks/cost.py
 	$(BIN)/python benchmarks/gallery.py
 	$(BIN)/python benchmarks/beside_specialists.py
 	$(BIN)/python benchmarks/determinants.py
 	$(BIN)/python benchmarks/lanczos.py
+	$(BIN)/python benchmarks/scans_and_ground_states.py
 	$(BIN)/python benchmarks/targets.py
 	$(BIN)/python benchmarks/measuring_cost.py
 

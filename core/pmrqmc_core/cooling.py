@@ -40,7 +40,7 @@ _STEP, _THRIFT = 4, 4
 _SIGMAS, _GROWTH = 3.0, 0.1
 """A change between two temperatures counts from so many errors, and this share of a response."""
 _CLIMB_SHARE, _CLIMB_SECONDS, _PURSUIT = 0.35, 8.0, 8
-"""Of a timeout; or the work of one short run for every 20 sites, and its factor with a tolerance."""
+"""Of a timeout; or the work of a short run per 20 sites, and its factor with a tolerance."""
 _WARM, _FINAL, _WARM_SHARE = 1.2, 0.7, 0.25
 """The errors of the two long runs over the tolerance, and the warmer one's share of the time."""
 _LEFT_OF_DRIFT = 1 / 3
@@ -48,6 +48,8 @@ _LEFT_OF_DRIFT = 1 / 3
 _DOUBLET = 0.28
 """β times the most energy that two levels can hold above the lower one."""
 _KIND = "ground state"
+BRIEF, TRUSTED = Goal((math.inf, 0), None, True), Goal((math.inf, 0), None)
+"""A run that ends soon after its warm-up, and one that ends once its errors can be trusted."""
 
 
 class Climb(NamedTuple):
@@ -129,7 +131,7 @@ class Cooling:
         while True:
             before = self._clock.elapsed()
             try:
-                (run,) = self.run(probe, [beta], Goal((math.inf, 0), None, True), _CLIMB_SHARE).runs
+                (run,) = self.run(probe, [beta], BRIEF, _CLIMB_SHARE).runs
             except (ValueError, TimeoutError):
                 if last is None:
                     raise

@@ -52,10 +52,10 @@ class Decays:
         found = report.requested
         series = coarse_enough(report.series, len(found.value))
         table = deviations(series, report.request.formulas, found)
+        values = np.nan_to_num(found.value.real, posinf=0, neginf=0)  # Such a run has warned.
+        errors = np.nan_to_num(found.stderr, nan=1e100, posinf=1e100)
         each = (slice(k, None, self.count) for k in range(self.count))
-        return [
-            Data(taus, found.value[k].real, covariance(table[k], found.stderr[k])) for k in each
-        ]
+        return [Data(taus, values[k], covariance(table[k], errors[k])) for k in each]
 
 
 class _Diagonal(TwoPoint):

@@ -7,10 +7,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from pmrqmc_adapters import as_operator
-from pmrqmc_core.cooling import Cooling, scales, takes_lanczos
+from pmrqmc_core.cooling import BRIEF, TRUSTED, Cooling, scales, takes_lanczos
 from pmrqmc_core.problem.measurements import LowestLine
 from pmrqmc_core.problem.problem import Question
 from pmrqmc_core.quantities.quantity import Quantity
+from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.running.stopping import Goal
 from pmrqmc_core.statistics.gaps import Gap, lowest_line
 from pmrqmc_core.statistics.spectra import Data
@@ -24,8 +25,8 @@ _TIMES, _DECAYS, _BETA_OVER_TAU = 20, 5.0, 4.0
 """G is measured at so many times, over so many decay lengths. With a smaller β over the last time,
 the decay from the other end would show."""
 _MOST_GUESSES, _MOST_RUNS = 8, 6
-_FIRST_PRECISION, _MOST_GAIN = 2e-3, 6.0
-"""Of G in the first long run, beside its start, and the most that each next run improves on it."""
+_MOST_GAIN, _LONGEST = 6.0, 86400 * SECOND
+"""The most that a run improves on the errors of the last, and the work past which none is begun."""
 _UNRESOLVED = 0.1
 """A gap whose error is a larger share of the spacing of lines has not been told from others."""
 
@@ -52,7 +53,9 @@ def excitation_gap(op: Any, H: Any, **settings: Unpack[Keywords]) -> Any:
     with calling(H, math.inf, settings) as call:
         if call.settings.baths:
             raise ValueError("a system in baths has no gap of its own. Leave baths out.")
-        decays = Decays(call, [as_operator(op, "op")])
+        operator = as_operator(op, "op")
+        constant = call.convert([operator])[0].form.constant  # It would add nothing but noise.
+        decays = Decays(call, [operator - constant])
         direct = Quantity(LowestLine(), decays.operands, lambda _: "the gap")
         if takes_lanczos(
             Question(call.problem, LowestLine(), decays.operands, [math.inf]),
@@ -75,27 +78,27 @@ class _Search:
 
     def gap(self) -> Any:
         tolerance, timeout, _ = self._call.settings.goal
-        guess, start = self._guess()
-        precision = _FIRST_PRECISION
+        guess, goal = self._guess(), TRUSTED if tolerance else Goal(None, None)
         for attempt in range(_MOST_RUNS):
-            share = 0.15 if tolerance and not attempt else 0.97
-            before, goal = self._call.clock.elapsed(), (precision * start, precision * (guess < 0))
-            data, solution = self._measure(guess, Goal(tolerance and goal, None), share)
+            before, share = self._call.clock.elapsed(), 0.1 if tolerance and not attempt else 0.95
+            data, solution = self._measure(guess, goal, share)
             found = lowest_line(data, guess, self._scale(guess), self._constant)
-            guess, error = found.value, math.hypot(found.noise, found.bias)
-            wanted = tolerance[0] + tolerance[1] * abs(guess) if tolerance else math.inf
-            seconds = self._call.clock.elapsed() - before
-            if (
-                error <= wanted
-                or 1.5 * seconds > self._cooling.time_left()
-                or solution.runs[0].report.doubts()
-            ):
+            gap, error = found.value, math.hypot(found.noise, found.bias)
+            wanted = tolerance[0] + tolerance[1] * abs(gap) if tolerance else math.inf
+            seconds, left = self._call.clock.elapsed() - before, self._cooling.time_left()
+            if error <= wanted or solution.runs[0].report.doubts() or left < 1.5 * seconds:
                 break
-            precision /= np.clip((1.2 * error / wanted) ** 2, 2, _MOST_GAIN)
+            gain = max((1.1 * error / wanted) ** 2, 2)  # The bias falls as the root of the noise.
+            if not timeout and gain**2 * solution.runs[0].ensemble.work > _LONGEST:
+                break
+            # One more run takes all the time that is left, if two would not fit in it.
+            gain = gain if timeout and 2 * _MOST_GAIN**4 * seconds > left else min(gain, _MOST_GAIN)
+            guess = gap if found.is_resolved and found.noise < self._scale(guess) / 10 else guess
+            goal = Goal((np.sqrt(np.diag(data.covariance)).max() / gain, 0), None)
         warn_about(solution, None, self._decays.quantity(data.taus).name)
         warn_of_obstacle(solution.runs[0].sampler.beta, self._climb.obstacle)
-        self._warn(found, guess, error / wanted, bool(timeout))
-        return sampled(guess, error)
+        self._warn(found, gap, error / wanted, bool(timeout))
+        return sampled(gap, error)
 
     def _warn(self, found: Gap, gap: float, excess: float, timed: bool) -> None:
         if not found.is_resolved or found.noise > _UNRESOLVED * self._scale(gap):
@@ -121,11 +124,11 @@ class _Search:
         solution = self._cooling.run(self._decays.quantity(taus), [beta], goal, share)
         return self._decays.data(solution, taus)[0], solution
 
-    def _guess(self) -> tuple[float, float]:
-        """Return the latest slope that short runs can measure, and the weight that decays."""
+    def _guess(self) -> float:
+        """Return the latest slope of ln G that short runs can measure."""
         gap = self._usual
         for _ in range(_MOST_GUESSES):
-            data, _solution = self._measure(gap, Goal((math.inf, 0), None, True), 0.1)
+            data = self._measure(gap, BRIEF, 0.1)[0]
             taus, values, errors = data.taus, data.values, np.diag(data.covariance)
             if self._constant:
                 errors = errors + errors[-1] - 2 * data.covariance[-1]
@@ -136,12 +139,14 @@ class _Search:
             if end > 0:
                 slope = math.log(values[end // 2] / values[end]) / (taus[end] - taus[end // 2])
             elif end < 0:
-                raise ValueError(
-                    "op leads from the ground states to no other state, as far as a short run can "
-                    "tell, so it has no gap. It may be conserved, or annihilate them."
-                )
+                if not errors.any():
+                    raise ValueError(
+                        "op leads from the ground states to no other state, so it has no gap. It "
+                        "may be conserved, or annihilate them. Choose another operator."
+                    )
+                break
             slope = max(slope, gap / 8) if self._constant else slope
             old, gap = max(abs(gap), self._scale(gap)), slope
             if 0.7 < max(abs(gap), self._scale(gap)) / old < 1.5:
                 break
-        return gap, float(values[0])
+        return gap

@@ -9,11 +9,11 @@ import numpy as np
 from pmrqmc_adapters import as_operator
 from pmrqmc_core.backends.protocol import UnableError
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.cooling import Cooling, scales, takes_lanczos
+from pmrqmc_core.cooling import TRUSTED, Cooling, scales, takes_lanczos
 from pmrqmc_core.problem.measurements import Spectrum
 from pmrqmc_core.problem.problem import Question
 from pmrqmc_core.quantities.quantity import Quantity
-from pmrqmc_core.running.stopping import Goal
+from pmrqmc_core.running.stopping import TOLERANCE_MET, Goal
 from pmrqmc_core.statistics.spectra import Bounds, bounds
 from pmrqmc_plugin._arguments.operands import read_operators
 from pmrqmc_plugin._arguments.settings import Keywords, is_sequence, read_numbers, read_real
@@ -26,8 +26,8 @@ _TIMES = 13
 """From 0 to β/2. More would add little but noise, which widens the bounds."""
 _PROGRAM_SECONDS, _PROGRAM_SHARE = 0.04, 0.3
 """What is kept back of a timeout for the bounds at each frequency, and at most."""
-_MOST_RUNS, _FIRST_PRECISION, _GAIN = 4, 1e-3, 4.0
-"""With a tolerance: the runs, the first one's relative error of G, and each next one's gain."""
+_MOST_RUNS, _GAIN, _HOPELESS = 4, 4.0, 20.0
+"""With a tolerance: the runs, the most that each gains on the last, and an excess past mending."""
 
 
 def thermal_spectrum(
@@ -85,53 +85,43 @@ def _direct(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
 
 
 def _sampled(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
-    (tolerance, timeout, _), betas = call.settings.goal, call.betas.ravel().tolist()
-    frequencies, cooling = (
-        np.array(asked.frequencies),
-        Cooling(call.problem, call.settings, call.clock),
-    )
-    fastest, found = max(np.abs(frequencies).max(), 2 * scales(call.problem)[0]), []
-    for k, beta in enumerate(betas):
+    cooling, betas, found = Cooling(call.problem, call.settings, call.clock), call.betas.ravel(), []
+    for k, beta in enumerate(betas.tolist()):
         if math.isinf(beta):
-            climb = cooling.climb()
-            beta = climb.beta
-            warn_of_obstacle(beta, climb.obstacle)
-        taus = _times(beta, fastest, all(decays.symmetric))
-        quantity, precision = decays.quantity(taus), _FIRST_PRECISION
-        for _ in range(_MOST_RUNS):
-            left, before = cooling.time_left(), call.clock.elapsed()
-            share = 1 - min(
-                _PROGRAM_SECONDS * asked.size * decays.count / max(left, 1e-9), _PROGRAM_SHARE
-            )
-            goal = Goal(None, None)
-            if tolerance:
-                brief = cooling.run(quantity, [beta], Goal((math.inf, 0), None, True), 0.1)
-                goal = Goal(
-                    (precision * np.abs(brief.runs[0].report.requested.value).max(), 0), None
-                )
-            solution = cooling.run(quantity, [beta], goal, share / (len(betas) - k))
-            each = zip(decays.data(solution, taus), decays.symmetric, strict=True)
-            own = [
-                bounds(data, beta, x and all(decays.symmetric), frequencies, asked.width)
-                for data, x in each
-            ]
-            excess = max(_excess(x, tolerance) for x in own)
-            if (
-                excess <= 1
-                or (timeout and 4 * (call.clock.elapsed() - before) > cooling.time_left())
-                or excess > _GAIN**_MOST_RUNS
-            ):
-                break
-            precision /= _GAIN
-        warn_about(solution, None, quantity.name)
-        if excess > 1:
-            warn(
-                f"target_tol was missed: the bounds are {excess:.3g} times too far apart. They "
-                "close very slowly with more sampling, so raise width, or loosen target_tol."
-            )
-        if not all(x.fits for x in own):
-            warn("no positive spectrum fits the correlation within its errors. Sample for longer.")
-        found += own
+            beta, obstacle, _ = cooling.climb()
+            warn_of_obstacle(beta, obstacle)
+        found += _at_beta(call, cooling, decays, asked, beta, 1 / (len(betas) - k))
+    return found
+
+
+def _at_beta(
+    call: Call, cooling: Cooling, decays: Decays, asked: Spectrum, beta: float, share: float
+) -> list[Bounds]:
+    """With a tolerance, runs grow more precise until the bounds are close enough."""
+    tolerance, frequencies = call.settings.goal.tolerance, np.array(asked.frequencies)
+    fastest, symmetric = (
+        max(np.abs(frequencies).max(), 2 * scales(call.problem)[0]),
+        all(decays.symmetric),
+    )
+    taus, goal = _times(beta, fastest, symmetric), TRUSTED if tolerance else Goal(None, None)
+    quantity, end = decays.quantity(taus), (1 - share) * min(cooling.time_left(), 1e100)
+    for _ in range(_MOST_RUNS):
+        programs = _PROGRAM_SECONDS * asked.size * decays.count / max(cooling.time_left(), 1e-9)
+        solution = cooling.run(quantity, [beta], goal, share * (1 - min(programs, _PROGRAM_SHARE)))
+        each = decays.data(solution, taus)
+        found = [bounds(data, beta, symmetric, frequencies, asked.width) for data in each]
+        excess, run = max(_excess(x, tolerance) for x in found), solution.runs[0]
+        if not 1 < excess < _HOPELESS or run.end != TOLERANCE_MET or cooling.time_left() <= end:
+            break
+        goal = Goal((run.report.requested.stderr.max() / np.clip(excess**2, 2, _GAIN), 0), None)
+    warn_about(solution, None, quantity.name)
+    if excess > 1:
+        warn(
+            f"target_tol was missed: the bounds are {excess:.3g} times too far apart. They close "
+            "very slowly with more sampling, so raise width, or loosen target_tol."
+        )
+    if not all(x.fits for x in found):
+        warn("no positive spectrum fits the correlation within its errors. Sample for longer.")
     return found
 
 

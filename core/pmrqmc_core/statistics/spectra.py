@@ -40,7 +40,7 @@ class Data(NamedTuple):
 
         Each value is allowed a further relative error ``floor``.
         """
-        sizes = np.abs(self.values) + 1e-9 * np.abs(self.values).max()
+        sizes = np.abs(self.values) + 1e-9 * (np.abs(self.values).max() or 1)
         errors = np.hypot(np.sqrt(np.diag(self.covariance)), floor * sizes)
         correlations = self.covariance / np.outer(errors, errors)
         np.fill_diagonal(correlations, 1 + _LEAST_EIGENVALUE)
