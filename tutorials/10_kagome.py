@@ -45,7 +45,7 @@ for shape in [(2, 2), (3, 2)]:
 # %%
 H, Sz, sites = antiferromagnet((3, 2))
 spins = np.arange(sites // 2 + 1)
-energies = [pmr.thermal_expect(H, H, math.inf, sector=[(Sz, m)]) for m in spins]
+energies = [pmr.thermal_expect(H, H, math.inf, sector=[(Sz, m)], method="lanczos") for m in spins]
 fields = np.linspace(0, 3.3, 300)
 magnetisation = np.argmin(np.array(energies) - np.outer(fields, spins), axis=1) / spins[-1]
 

@@ -1,7 +1,6 @@
 """The decay G(τ) = ⟨op†(τ) op⟩, from which gaps and spectra follow."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,7 @@ from pmrqmc_core.form.sectors.conservation import violation
 from pmrqmc_core.problem.measurements import Correlations, Response
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.quantities.two_point import TwoPoint
-from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.statistics.covariance import coarse_enough, covariance, deviations
-from pmrqmc_core.statistics.jackknife import Formulas
 from pmrqmc_core.statistics.spectra import Data
 from pmrqmc_plugin._solvers.call import Call
 
@@ -40,12 +37,12 @@ class Decays:
         times, count = tuple(taus.tolist()), self.count
 
         def name(k: int) -> str:
-            return f"the correlation at tau = {times[k // count]:g}"
+            return f"the correlation at tau = {times[k // count**2]:g}"
 
         if count == 1:
             return TwoPoint(Response("correlation", times), self._operands, name, taus.shape)
         shape = (len(times), count, count)
-        return _Diagonal(Correlations(times, count, count), self._operands, name, shape)
+        return TwoPoint(Correlations(times, count, count), self._operands, name, shape)
 
     def data(self, solution: Solution, taus: Reals, run: int = 0) -> list[Data]:
         report = solution.runs[run].report
@@ -54,19 +51,5 @@ class Decays:
         table = deviations(series, report.request.formulas, found)
         values = np.nan_to_num(found.value.real, posinf=0, neginf=0)  # Such a run has warned.
         errors = np.nan_to_num(found.stderr, nan=1e100, posinf=1e100)
-        each = (slice(k, None, self.count) for k in range(self.count))
+        each = (slice(k * (self.count + 1), None, self.count**2) for k in range(self.count))
         return [Data(taus, values[k], covariance(table[k], errors[k])) for k in each]
-
-
-class _Diagonal(TwoPoint):
-    def formulas(self, sampler: Sampler[Any]) -> Formulas:
-        whole = super().formulas(sampler)
-        kept = np.diagonal(np.arange(len(whole.offset)).reshape(self.shape), 0, 1, 2).ravel()
-        formula, offset, real, exact, scale = whole
-        return Formulas(
-            lambda means, which: formula(means, kept[which]),
-            offset[kept],
-            real[kept],
-            exact[kept],
-            scale[kept],
-        )

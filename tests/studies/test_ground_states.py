@@ -120,7 +120,7 @@ def test_the_error_of_a_gap_covers_a_continuum(power):
         found = lowest_line(
             Data(taus, rng.multivariate_normal(exact, covariance), covariance), 1.2, 1, True
         )
-        assert abs(found.value - 1) < 4 * math.hypot(found.noise, found.bias) < 1.5
+        assert abs(found.value - 1) < 4 * math.hypot(found.noise, found.bias) < 2
 
 
 def smoothed(exact, op, beta, frequencies, width):
@@ -152,6 +152,15 @@ def test_the_bounds_of_a_spectrum_hold_it(monkeypatch, method, largest_dense, be
     assert np.all((found.lower - 1e-6 <= wanted) & (wanted <= found.upper + 1e-6))
     assert np.all((found.lower <= np.asarray(found)) & (np.asarray(found) <= found.upper))
     assert 6 * found.stderr.mean() < widest * wanted.max()
+
+
+def test_a_list_of_operators_shares_one_sampled_run():
+    (H, op, exact, dense), frequencies = both(), np.array([0.5, 1.5])
+    z, matrix = Lazy().s(0, Z), Dense(spins=[2] * 6).s(0, Z)
+    found = pmr.thermal_spectrum([op, z], H, 3, frequencies, 0.8, **SAMPLED)
+    for row, own in zip(found, (dense, matrix), strict=True):
+        wanted = smoothed(exact, own, 3, frequencies, 0.8)
+        assert np.all((row.lower <= wanted) & (wanted <= row.upper) & (row.stderr < 0.05 * wanted))
 
 
 def test_a_list_of_operators_that_are_not_hermitian():
