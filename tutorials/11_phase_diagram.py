@@ -2,8 +2,7 @@
 # # The critical field of the 2D transverse-field Ising model, and a disordered chain
 #
 # The Binder ratio of the magnetisation does not depend on the size at a critical point. With β
-# growing as the size, its curves cross at the quantum critical field, 3.044 (Blöte and Deng, Phys.
-# Rev. E 66, 066110).
+# growing as the size, its curves cross at the quantum critical field, 3.044 (Blöte and Deng).
 
 # %%
 import matplotlib.pyplot as plt

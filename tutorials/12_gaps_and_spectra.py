@@ -64,8 +64,8 @@ with warnings.catch_warnings(record=True, action="always") as doubts:
 print(*(doubt.message for doubt in doubts), sep="\n")
 
 # %% [markdown]
-# The infinite chain has −1.401484 and 0.41048 (White and Huse, Phys. Rev. B 48, 3844; Todo and
-# Kato, Phys. Rev. Lett. 87, 047203). A ring of 32 differs from it by less than these errors.
+# The infinite chain has −1.401484 (White and Huse) and 0.41048 (Todo and Kato, Phys. Rev. Lett. 87,
+# 047203). A ring of 32 differs from it by less than these errors.
 
 # %%
 assert abs(energy + 1.401484) < 4 * energy.stderr < 0.005

@@ -8,6 +8,7 @@ import numpy as np
 import qutip
 
 from pmrqmc_adapters import algebra
+from pmrqmc_adapters.factors import normal_ordered
 from pmrqmc_adapters.from_qutip import data_items
 from pmrqmc_adapters.lowering import lower
 from pmrqmc_adapters.sites import FERMION, Dims, check_same_sizes
@@ -169,8 +170,9 @@ def joined_dims(*each: Factored) -> Dims:
 
 
 def is_diagonal(terms: Sum) -> bool:
-    products = lower([terms], None)[0][0].products
-    return not any(band.shift for p in products for _, bands in p.factors for band in bands)
+    distinct = {factor for key, _ in terms.items() for _, factor in key}
+    each = (normal_ordered(x) if isinstance(x, str) else x.bands for x in distinct)
+    return not any(band.shift for bands in each for band in bands)
 
 
 def as_composite(factored: Factored) -> tuple[Composite, Dims]:

@@ -2,7 +2,7 @@
 
 Short runs first climb in β. They watch the energy, and the susceptibility of a random sum over the
 sites, which grows as β for as long as levels under the temperature are left, whatever their cause.
-Two long runs, at β and 2β, then give the values, and a drift that bounds what is left.
+Two long runs, at β/2 and β, then give the values, and a drift that bounds what is left.
 """
 
 import json
@@ -26,8 +26,9 @@ from pmrqmc_core.running.clock import Clock
 from pmrqmc_core.running.session import Session, Settings, seed_record
 from pmrqmc_core.running.stopping import Goal
 from pmrqmc_core.statistics.doubts import LOST_SIGN
+from pmrqmc_core.statistics.drift import SIGMAS, Drift
 from pmrqmc_core.statistics.jackknife import Estimates
-from pmrqmc_core.statistics.known import MEAN_ENERGY, SPECIFIC_HEAT, THERMODYNAMICS
+from pmrqmc_core.statistics.known import MEAN_ENERGY, SPECIFIC_HEAT
 from pmrqmc_core.storage.archive import read_archive, write_archive
 
 _FIRST, _COLD, _DEGENERATE, _LAST = 2.0, 16.0, 2048.0, 1e9
@@ -37,14 +38,14 @@ _WEAKEST = 4.0
 """β times the weakest term of H, from which that has had its effect."""
 _STEP, _THRIFT = 4, 4
 """The factor between two short runs, and how much less they may cost once they see no change."""
-_SIGMAS, _GROWTH = 3.0, 0.1
-"""A change between two temperatures counts from so many errors, and this share of a response."""
+_GROWTH = 0.1
+"""A response has grown if it has by this share, beyond its noise."""
 _CLIMB_SHARE, _CLIMB_SECONDS, _PURSUIT = 0.35, 8.0, 8
 """Of a timeout; or the work of a short run per 20 sites, and its factor with a tolerance."""
-_WARM, _FINAL, _WARM_SHARE = 1.2, 0.7, 0.25
-"""The errors of the two long runs over the tolerance, and the warmer one's share of the time."""
-_LEFT_OF_DRIFT = 1 / 3
-"""What is left of a drift that falls as 1/β², as a gapless energy does. Under a gap it is less."""
+_WARM, _FINAL = 1.2, 0.7
+"""The errors of the two long runs over the tolerance. With their drift, they mostly meet it."""
+_WARM_SHARE, _FINAL_SHARE = 0.25, 0.93
+"""Of the time that is left, for each of them."""
 _DOUBLET = 0.28
 """β times the most energy that two levels can hold above the lower one."""
 _KIND = "ground state"
@@ -168,81 +169,52 @@ class Cooling:
         return work < most * SECOND
 
     def limit(self, quantity: Quantity, betas: list[float]) -> Solution:
-        tolerance, where = self._settings.goal.tolerance, betas.index(math.inf)
         climb = self.climb(4 * max(quantity.measurement.taus, default=0))
-
-        def run(beta: float, factor: float, share: float, every: list[float]) -> Solution:
-            goal = Goal(tolerance and (factor * tolerance[0], factor * tolerance[1]), None)
-            return self.run(
-                quantity, [min(x, beta) if x == math.inf else x for x in every], goal, share
-            )
-
-        beta, obstacle, earlier = climb.beta / 2, climb.obstacle, None
-        warm = run(beta, _WARM, _WARM_SHARE, [math.inf]).runs[0].report.estimates
-        while True:
-            beta, before = 2 * beta, self._clock.elapsed()
-            solution = run(beta, _FINAL, 0.93, betas)
-            cold = solution.runs[where]
-            report = cold.report
-            drift, noise = _drift(warm, report.estimates)
-            left, moves = (
-                _remainder(drift, noise, earlier),
-                report.watched & (drift > _SIGMAS * noise),
-            )
-            is_small = (
-                bool(tolerance) and report.widened(left).excess(*tolerance or (0, 0)).max() <= 1
-            )
-            is_falling = earlier is not None and np.all(drift[moves] < earlier[moves] / 2)
-            if (is_small or not tolerance) and (not moves.any() or (is_small and is_falling)):
-                break
-            seconds = self._clock.elapsed() - before
-            warm_up = 2 * cold.ensemble.warmup_work
-            if (
-                LOST_SIGN in report.doubts()
-                or beta * self._usual > _LAST
-                or 1.5 * seconds > self.time_left()
-                or (self._settings.goal.timeout is None and not self._affords(warm_up, 0))
-            ):
-                obstacle = obstacle or "the values still change" * bool(moves.any())
-                break
-            warm, earlier = report.estimates, drift
-        if (
-            climb.doublets
-            and all(x is self._problem.hamiltonian for x in quantity.operators)
-            and isinstance(quantity.measurement, Averages)
-        ):
-            left, obstacle = np.hypot(left, _DOUBLET * climb.doublets / beta * report.watched), ""
-        report = report.widened(left * (np.arange(len(left)) > 0))
+        solution, beta, left, still_moves = self._long_runs(quantity, betas, climb.beta)
+        obstacle = climb.obstacle or "the values still change" * still_moves
+        cold = solution.runs[betas.index(math.inf)]
+        is_energy = all(x is self._problem.hamiltonian for x in quantity.operators)
+        if climb.doublets and is_energy and isinstance(quantity.measurement, Averages):
+            held = _DOUBLET * climb.doublets / beta
+            left, obstacle = np.hypot(left, held * cold.report.watched), ""
+        report = cold.report.widened(left)
         report.estimates.value[SPECIFIC_HEAT] = report.estimates.stderr[SPECIFIC_HEAT] = 0
         each = zip(solution.runs, betas, strict=True)
         runs = [cold._replace(report=report) if x == math.inf else own for own, x in each]
         return solution._replace(runs=runs, seeds=self._seeds, reached=beta, obstacle=obstacle)
 
+    def _long_runs(
+        self, quantity: Quantity, betas: list[float], beta: float
+    ) -> tuple[Solution, float, Reals, bool]:
+        """Return the last run, its β, what that leaves, and whether it ended on a clear drift."""
+        tolerance, timeout, _ = self._settings.goal
+
+        def goal(factor: float) -> Goal:
+            return Goal(tolerance and (factor * tolerance[0], factor * tolerance[1]), None)
+
+        warm, drift = self.run(quantity, [beta / 2], goal(_WARM), _WARM_SHARE).runs[0].report, None
+        while True:
+            before, finite = self._clock.elapsed(), [beta if x == math.inf else x for x in betas]
+            solution = self.run(quantity, finite, goal(_FINAL), _FINAL_SHARE)
+            _, ensemble, _, cold = solution.runs[betas.index(math.inf)]
+            drift = Drift.between(warm.estimates, cold.estimates, drift)
+            moves, left = drift.is_clear & cold.watched, drift.remainder
+            is_precise = not tolerance or cold.widened(left).excess(*tolerance).max() <= 1
+            is_fading = bool(tolerance) and np.all(drift.ratio[moves] < 0.5)
+            if is_precise and (is_fading or not moves.any()):
+                return solution, beta, left, False
+            has_time = 1.5 * (self._clock.elapsed() - before) < self.time_left()
+            affords = has_time if timeout else self._affords(2 * ensemble.warmup_work, 0)
+            if not affords or LOST_SIGN in cold.doubts() or beta * self._usual > _LAST:
+                return solution, beta, left, bool(moves.any())
+            warm, beta = cold, 2 * beta
+
 
 def _changes(warm: Estimates, cold: Estimates) -> tuple[bool, bool]:
     """Return whether the probe's response has grown, and whether the energy has fallen."""
-    change, noise = (cold.value - warm.value).real, _SIGMAS * np.hypot(cold.stderr, warm.stderr)
+    change, noise = (cold.value - warm.value).real, SIGMAS * np.hypot(cold.stderr, warm.stderr)
     grows = change[-1] > max(noise[-1], _GROWTH * abs(cold.value[-1]))
     return bool(grows), bool(-change[MEAN_ENERGY] > noise[MEAN_ENERGY])
-
-
-def _drift(warm: Estimates, cold: Estimates) -> tuple[Reals, Reals]:
-    """Only the energy is compared if the values are laid out differently, as levels can be."""
-    drift, noise = np.zeros((2, len(cold.value)))
-    own = slice(None if len(warm.value) == len(drift) else THERMODYNAMICS)
-    drift[own] = np.nan_to_num(np.abs(cold.value[own] - warm.value[own]))
-    noise[own] = np.hypot(cold.stderr[own], warm.stderr[own]) + 1e-13 * np.abs(cold.value[own])
-    return drift, noise
-
-
-def _remainder(drift: Reals, noise: Reals, earlier: Reals | None) -> Reals:
-    """A clear drift is continued as a geometric series, or else taken whole."""
-    ratio = np.full(len(drift), 0.5)
-    if earlier is not None and len(earlier) == len(drift):
-        ratio = np.minimum(drift / np.maximum(earlier, 1e-300), 0.75)
-    return np.asarray(
-        drift * np.where(drift > _SIGMAS * noise, ratio / (1 - ratio), _LEFT_OF_DRIFT)
-    )
 
 
 def _probe(problem: Problem) -> Quantity:

@@ -11,6 +11,7 @@ from pmrqmc_adapters import Operator, as_operator
 from pmrqmc_core.cooling import solve_at_any_beta
 from pmrqmc_core.deadline import deadline
 from pmrqmc_core.driver import Solution
+from pmrqmc_core.problem.measurements import Potential
 from pmrqmc_core.problem.problem import Operand, Problem
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.clock import Clock
@@ -51,7 +52,11 @@ class Call:
         """The call's timeout and tolerance are shared among so many ``runs``."""
         betas, settings = self.betas.ravel().tolist(), replace(self.settings, goal=self.goal(runs))
         solution = solve_at_any_beta(self.problem, quantity, betas, settings, self.clock)
-        self.warnings = warn_about(solution, settings.goal.tolerance, quantity.name)
+        name = quantity.name
+        if isinstance(quantity.measurement, Potential) and len(solution.runs) > 1:
+            coldest = quantity.name(int(self.betas.argmax()))  # Each run then has one β.
+            name = lambda _: coldest  # noqa: E731
+        self.warnings = warn_about(solution, settings.goal.tolerance, name)
         return solution
 
     def goal(self, runs: int) -> Goal:

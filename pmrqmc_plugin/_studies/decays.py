@@ -15,16 +15,16 @@ from pmrqmc_core.quantities.two_point import TwoPoint
 from pmrqmc_core.statistics.covariance import coarse_enough, covariance, deviations
 from pmrqmc_core.statistics.spectra import Data
 from pmrqmc_plugin._solvers.call import Call
+from pmrqmc_plugin._solvers.products import known_products
 
 
 class Decays:
     """Several operators share one run, as the diagonal of a correlation matrix."""
 
     def __init__(self, call: Call, operators: Sequence[Operator]) -> None:
-        self._operands, self.count = (
-            call.convert([x.dag() for x in operators] + [*operators]),
-            len(operators),
-        )
+        both, self.count = [*(x.dag() for x in operators), *operators], len(operators)
+        self._operands = call.convert(both)
+        self._products = known_products(call, both, self._operands, self.count, (0.0,))
         self.operands = self._operands[self.count :]
         charges = [charge.form for charge, _ in call.problem.sector if not charge.form.permutations]
         self.leaves = [any(violation(x.form, q) for q in charges) for x in self.operands]
@@ -40,9 +40,17 @@ class Decays:
             return f"the correlation at tau = {times[k // count**2]:g}"
 
         if count == 1:
-            return TwoPoint(Response("correlation", times), self._operands, name, taus.shape)
+            return TwoPoint(
+                Response("correlation", times),
+                self._operands,
+                name,
+                taus.shape,
+                products=self._products,
+            )
         shape = (len(times), count, count)
-        return TwoPoint(Correlations(times, count, count), self._operands, name, shape)
+        return TwoPoint(
+            Correlations(times, count, count), self._operands, name, shape, products=self._products
+        )
 
     def data(self, solution: Solution, taus: Reals, run: int = 0) -> list[Data]:
         report = solution.runs[run].report

@@ -153,7 +153,7 @@ class LowStateSearch:
 
     The trace is unbiased for any orthonormal states, so they need not be eigenstates, and a missed
     level only adds noise. They are random vectors after e^(−βH), which finds degenerate ones too
-    (Morita and Tohyama, Phys. Rev. Research 2, 013205; Meyer et al., arXiv:2010.09649).
+    (Morita and Tohyama, Phys. Rev. Research 2, 013205).
     """
 
     def __init__(

@@ -2,7 +2,7 @@
 
 It keeps two vectors, and runs a second time to add them up. They are not made orthogonal again: a
 lost orthogonality gives copies of converged levels, which share their weight, and the error bounds
-used here hold regardless (Druskin and Knizhnerman, USSR Comput. Math. Math. Phys. 29(6), 112).
+used here hold regardless, as Druskin and Knizhnerman showed.
 """
 
 import math

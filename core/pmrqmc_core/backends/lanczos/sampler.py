@@ -125,7 +125,7 @@ class RandomVectors(Sampler[Stream]):
             events=plenty.copy(),
             chance=np.ones(len(plenty)),
         )
-        return report._replace(estimates=found).widened(np.append(0, self._errors))
+        return report._replace(estimates=found).widened(np.append(0, self._errors)[: len(plenty)])
 
     def diagnostics(self, states: list[Stream]) -> dict[str, Any]:
         return dict(UNSAMPLED)

@@ -1,4 +1,4 @@
-"""The basis states, as pairs of a left and a right half (Lin, Phys. Rev. B 42, 6561).
+"""The basis states, as pairs of a left and a right half, as in Lin's tables.
 
 Only the halves are listed. Their states are grouped by conserved charges, so the part of a vector
 with given total charges is a few dense matrices, each of one left group and one right group.

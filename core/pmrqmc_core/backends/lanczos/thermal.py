@@ -1,8 +1,7 @@
 """Thermal traces at all β at once: summed over small subspaces and low states, sampled elsewhere.
 
 For a random vector r that is orthogonal to the low states, and φ = e^(−βH/2) r, the mean of
-⟨φ|A|φ⟩ is the rest of Tr A e^(−βH) (Jaklič and Prelovšek, Phys. Rev. B 49, 5065; Aichhorn et al.,
-Phys. Rev. B 67, 161103).
+⟨φ|A|φ⟩ is the rest of Tr A e^(−βH) (Jaklič and Prelovšek, Phys. Rev. B 49, 5065).
 """
 
 from collections.abc import Sequence

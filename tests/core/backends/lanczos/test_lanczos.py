@@ -246,3 +246,11 @@ def test_too_short_a_recursion_and_too_fine_a_tolerance_are_reported(large, monk
     monkeypatch.setattr(recursion, "_MOST_STEPS", 6)
     with pytest.raises(ValueError, match="has not converged"):
         pmr.thermal_solve(H, 10, **LANCZOS)
+
+
+def test_a_number_and_a_single_site():
+    assert pmr.thermal_solve(3 * qt.qeye(1), 1, **LANCZOS).energy == 3
+    h = qt.rand_herm(7, seed=1)
+    close(
+        pmr.thermal_expect(h, h, [0, 2], **LANCZOS), [Thermal(h).expect(h, x) for x in (0, 2)], 1e-9
+    )
