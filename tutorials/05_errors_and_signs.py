@@ -31,7 +31,8 @@ def exact_energy(beta):
 # Arithmetic on it gives a plain number; `ThermalResult.derive` propagates errors.
 
 # %%
-result = pmr.thermal_solve(H, 1, target_tol=0.01, seeds=0, chains=4)
+SAMPLED = {"method": "worldline", "chains": 4}  # So small a model would otherwise go to Lanczos.
+result = pmr.thermal_solve(H, 1, target_tol=0.01, seeds=0, **SAMPLED)
 print(result.energy, "is", float(result.energy), "with stderr", result.energy.stderr)
 print(f"exact: {exact_energy(1):.4f}")
 for key in ("end_condition", "sweeps", "autocorrelation time", "R-hat"):
@@ -47,7 +48,7 @@ for key in ("end_condition", "sweeps", "autocorrelation time", "R-hat"):
 # more than two. Repeating the run with other seeds shows whether they do.
 
 # %%
-repeats = [pmr.thermal_expect(H, H, 1, target_tol=0.1, seeds=s, chains=4) for s in range(1, 41)]
+repeats = [pmr.thermal_expect(H, H, 1, target_tol=0.1, seeds=s, **SAMPLED) for s in range(1, 41)]
 deviations = np.array([(value - exact_energy(1)) / value.stderr for value in repeats])
 rms = np.sqrt(np.mean(deviations**2))
 print(f"within one error bar: {np.mean(abs(deviations) < 1):.0%}; rms deviation: {rms:.2f}")
@@ -69,7 +70,7 @@ print(pmr.sign_problem(H))
 
 # %%
 betas = [0.5, 1, 1.5, 2, 2.5]
-signed = pmr.thermal_solve(H, betas, basis="given", target_tol=0.1, seeds=41, chains=4)
+signed = pmr.thermal_solve(H, betas, basis="given", target_tol=0.1, seeds=41, **SAMPLED)
 print(signed)
 
 sign_free_levels = np.linalg.eigvalsh(np.where(np.eye(32), matrix, -abs(matrix)))
@@ -86,7 +87,7 @@ def exact_sign(beta):
 
 # %%
 with warnings.catch_warnings(record=True, action="always") as caught:
-    hopeless = pmr.thermal_solve(H, 10, basis="given", seeds=42, chains=4)
+    hopeless = pmr.thermal_solve(H, 10, basis="given", seeds=42, **SAMPLED)
 print(f"exact sign: {exact_sign(10):.1e}")
 print(caught[0].message)
 
@@ -99,7 +100,7 @@ print(caught[0].message)
 
 # %%
 print(pmr.sign_problem(H, basis="auto"))
-cured = pmr.thermal_solve(H, [*betas, 10], target_tol=0.005, seeds=43, chains=4)
+cured = pmr.thermal_solve(H, [*betas, 10], target_tol=0.005, seeds=43, **SAMPLED)
 print(f"energy at beta = 10: {cured.energy[-1]}, exact {exact_energy(10):.4f}")
 
 # %% [markdown]

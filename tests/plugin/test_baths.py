@@ -114,7 +114,7 @@ def test_a_result_copes_without_a_specific_heat(tmp_path):
 def test_a_further_run_keeps_the_baths_and_pickles():
     with calling(X, 1, {"baths": (custom(lambda w: w * np.exp(-w)), Z)}) as first:
         first.convert([])
-    further = pickle.loads(pickle.dumps(FurtherRun.of(first, {}, {})))
+    further = pickle.loads(pickle.dumps(FurtherRun.of(first, {}, {}, pmr.thermal_expect)))
     with calling(X, 1, further.keywords) as second:
         second.convert([])
     assert np.array_equal(first.problem.baths[0][1], second.problem.baths[0][1])

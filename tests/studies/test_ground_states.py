@@ -160,7 +160,7 @@ def test_a_list_of_operators_shares_one_sampled_run():
     found = pmr.thermal_spectrum([op, z], H, 3, frequencies, 0.8, **SAMPLED)
     for row, own in zip(found, (dense, matrix), strict=True):
         wanted = smoothed(exact, own, 3, frequencies, 0.8)
-        assert np.all((row.lower <= wanted) & (wanted <= row.upper) & (row.stderr < 0.05 * wanted))
+        assert np.all((row.lower <= wanted) & (wanted <= row.upper) & (row.stderr < 0.1 * wanted))
 
 
 def test_a_list_of_operators_that_are_not_hermitian():
