@@ -24,6 +24,11 @@ from pmrqmc_plugin._values import sampled
 _TIMES, _DECAYS, _BETA_OVER_TAU = 20, 5.0, 4.0
 """G is measured at so many times, over so many decay lengths. With a smaller β over the last time,
 the decay from the other end would show."""
+_FINEST = 0.02
+"""Of the usual term of H, the least scale that is resolved, unless the climb found a finer one.
+With less, noise in a short run could ask for a β whose sweeps take too long."""
+_HIGHEST = 16
+"""Times the largest term of H: the most that a guess may reach, if only τ = 0 shows a signal."""
 _MOST_GUESSES, _MOST_RUNS = 8, 6
 _MOST_GAIN, _LONGEST = 6.0, 86400 * SECOND
 """The most that a run improves on the errors of the last, and the work past which none is begun."""
@@ -114,6 +119,7 @@ class _Search:
     def _scale(self, gap: float) -> float:
         """Outside the sector, a chemical potential can put the gap anywhere."""
         least = 0.0 if self._constant else min(8 / self._climb.beta, self._usual)
+        least = max(least, min(_FINEST * self._usual, 5 / self._climb.beta))
         return max(min(abs(gap), 2 * self._usual), least)
 
     def _measure(self, gap: float, goal: Goal, share: float) -> tuple[Data, Any]:
@@ -126,7 +132,8 @@ class _Search:
 
     def _guess(self) -> float:
         """Return the latest slope of ln G that short runs can measure."""
-        gap = self._usual
+        gap, h = self._usual, self._call.problem.hamiltonian.form
+        most = _HIGHEST * max((x.bound() for x in (*h.diagonal, *h.shifting_terms)), default=1.0)
         for _ in range(_MOST_GUESSES):
             data = self._measure(gap, BRIEF, 0.1)[0]
             taus, values, errors = data.taus, data.values, np.diag(data.covariance)
@@ -146,7 +153,7 @@ class _Search:
                     )
                 break
             slope = max(slope, gap / 8) if self._constant else slope
-            old, gap = max(abs(gap), self._scale(gap)), slope
+            old, gap = max(abs(gap), self._scale(gap)), min(slope, most)
             if 0.7 < max(abs(gap), self._scale(gap)) / old < 1.5:
                 break
         return gap

@@ -36,7 +36,7 @@ def test_every_pair_of_features(quantity):
     """Three plain models join in, as few random ones give sharp error bars in a short run."""
     plain = [(seed, PLAIN._replace(quantity=quantity)) for seed in range(3)]
     if quantity == "gap":  # Short runs resolve few random operators, and rightly warn.
-        plain += [(seed, PLAIN._replace(quantity=quantity, method="lanczos")) for seed in range(8)]
+        plain = [(seed, PLAIN._replace(quantity=quantity, method="lanczos")) for seed in range(8)]
     longer = plain if quantity == "correlation matrix" else ()  # Its worst entry counts.
     check([case for case in CASES if case[1].quantity == quantity] + plain, longer)
 

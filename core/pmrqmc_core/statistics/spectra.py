@@ -82,6 +82,8 @@ def bounds(data: Data, beta: float, symmetric: bool, frequencies: Reals, width: 
     radius = math.sqrt(least + _ALLOWED)
     lower, upper = np.transpose([_extremes(kernel, values, radius, row) for row in targets])
     lower, upper = np.clip(lower, 0, best := targets @ weights), np.maximum(upper, best)
+    # A line between two of the grid's can add this much more or less to a Gaussian.
+    lower, upper = np.maximum(lower - upper / 256, 0), upper * (1 + 1 / 256)
     smooth = targets @ _mean_fit(kernel, values)
     return Bounds(
         np.clip(smooth, lower, upper), lower, upper, bool(least < special.chdtri(len(values), 1e-5))
