@@ -37,7 +37,7 @@ def moments():
         return stats["sweeps"] + stats["warm-up sweeps"]
 
     sweeps([fourth], 6)  # compile
-    print(f"sweeps with M ÷ those with M**4, in 15 s: {sweeps([m], 15) / sweeps([fourth], 15):.2f}")
+    print(f"sweeps with M ÷ those with M**4, in 40 s: {sweeps([m], 40) / sweeps([fourth], 40):.2f}")
 
 
 def small_model(field):
