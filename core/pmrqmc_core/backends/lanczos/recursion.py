@@ -106,10 +106,13 @@ class Recursion:
         for step in range(2 * _MOST_STEPS):
             yield vector
             within.h.add(other, vector, subspace, subspace, team)
-            within.confined(other, self._without)
             if is_new := step == len(self._alphas):
                 self._alphas.append(team.overlap(vector, other))
             norms = np.sqrt(team.mix(other, 1.0, vector, -self._alphas[step]))
+            if within.mask is not None or (self._without is not None and self._without.size):
+                # This comes last, or else what rounding lets through would grow by α/β a step.
+                within.confined(other, self._without)
+                norms = np.sqrt(team.overlap(other, other))
             if is_new:
                 self._betas.append(norms * (norms > ROUNDING * within.h.bound))
             team.mix(other, _inverse(self._betas[step]), other, 0.0)

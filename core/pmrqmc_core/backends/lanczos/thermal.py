@@ -16,6 +16,7 @@ from pmrqmc_core.backends.lanczos.readers import Reader, Traces
 from pmrqmc_core.backends.lanczos.recursion import decays, expansion
 from pmrqmc_core.backends.lanczos.restriction import Restriction
 from pmrqmc_core.backends.lanczos.vectors import Team, in_lanes, signs
+from pmrqmc_core.backends.protocol import UnableError
 from pmrqmc_core.compiled.jit import Longs, Reals
 
 TOLERANCE = 1e-8
@@ -24,6 +25,8 @@ _QUADRATURE_TOLERANCE = 1e-4
 """The same where only ⟨r|f(H)|r⟩ is needed, whose error is about its square."""
 _NEGLIGIBLE = 1e-13
 """A Boltzmann weight, beside the ground state's, that is left out of a trace."""
+_LARGEST_EXPONENT = 600
+"""Of a correlation that grows with τ. A larger one would overflow."""
 BETAS_AT_ONCE = 8
 """More need more vectors in memory, and fewer need more runs of the recursion."""
 
@@ -37,6 +40,14 @@ class Thermal:
         self._halves = [
             timed.halves(beta, parts[0].h.bound, lift) if timed else [] for beta in betas
         ]
+        if timed and lift * max(timed.taus or betas) > _LARGEST_EXPONENT:
+            raise UnableError(
+                "the operators lead from the sector to states so much lower that the value is past "
+                "the limit of a float. Shift the sectors by a chemical potential in H."
+            )
+        # States outside the sector begin a trace only if some τ is past β/2.
+        is_late = any(x.exchanged and x.weights.size for each in self._halves for x in each)
+        parts, lift = [part for part in parts if part.inside or is_late], lift * is_late
         # Between two operators at different times, a state's weight falls only half as fast.
         self._slowest = betas / (2 if timed and timed.taus != (0,) else 1)
         self._negligible = _NEGLIGIBLE * np.exp(-self._slowest * lift)

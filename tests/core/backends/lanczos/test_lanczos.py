@@ -254,3 +254,12 @@ def test_a_number_and_a_single_site():
     close(
         pmr.thermal_expect(h, h, [0, 2], **LANCZOS), [Thermal(h).expect(h, x) for x in (0, 2)], 1e-9
     )
+
+
+def test_known_states_stay_out_of_a_recursion_far_above_zero_energy(large):
+    (H, Q, a, _), (h, q, da, _) = both(frustrated, Dense(spins=[2] * 8))
+    found = pmr.thermal_expect(a, H + 1e3 * Q, math.inf, sector=[(Q, 1)], **LANCZOS)
+    close(found, Thermal(h, [(q, 1)]).expect(da, math.inf), 1e-5)
+    up, down = (Lazy().s(0, m) for m in (qt.sigmap(), qt.sigmam()))
+    with pytest.raises(ValueError, match="past the limit of a float"):
+        pmr.thermal_correlation(up, down, H + 1e3 * Q, 2, [1.5], sector=[(Q, 1)], **LANCZOS)
