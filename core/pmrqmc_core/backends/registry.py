@@ -15,7 +15,7 @@ BACKENDS: list[Backend] = [WICK, PMR, DETERMINANT, LANCZOS]
 _ROUNDING = 1e-9
 """How far below 1 a sign may be, with no walk that has a phase."""
 _UNTRIED = (
-    'Leave method out, to try determinants, and method="lanczos", which has no sign problem and '
+    'Leave method out, to try the others. Among them, method="lanczos" has no sign problem, and '
     "reaches about 28 qubits."
 )
 _NO_OTHER = (
