@@ -69,10 +69,6 @@ class Restriction:
         self.eigenvectors = np.zeros(units.shape, vectors.dtype)
         self.eigenvectors[own] = vectors
 
-    def reached_by(self, op: Product, others: Sequence["Restriction"]) -> list["Restriction"]:
-        labels = op.reached(self.subspace)
-        return [other for other in others if other.subspace.label in labels]
-
 
 def restrictions(
     h: Product, conditions: Sequence[Condition], movers: Sequence[Product], team: Team

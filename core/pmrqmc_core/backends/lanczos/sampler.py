@@ -37,6 +37,21 @@ class Stream(NamedTuple):
     drawn: int = 0
 
 
+class StreamSampler(Sampler[Stream]):
+    """A sampler whose chains keep nothing but their place in a stream of random numbers."""
+
+    name = NAME
+
+    def start(self, seed: np.random.SeedSequence, chain: int) -> Stream:
+        return Stream(seed.generate_state(4).astype(np.int64))
+
+    def save(self, state: Stream) -> Tree:
+        return state._asdict()
+
+    def restore(self, tree: Tree) -> Stream:
+        return Stream(tree["seed"], int(tree["drawn"]))
+
+
 class _StoppedError(Exception):
     pass
 
@@ -51,14 +66,14 @@ class Source(NamedTuple):
     sites: int
 
 
-class RandomVectors(Sampler[Stream]):
+class RandomVectors(StreamSampler):
     """Its bins hold the usual columns for one β after another.
 
     ``which`` has their positions in the source, or −1 for β = ∞, whose columns are constant.
     ``known`` and ``errors``, from rounding and truncation, are those of the first β.
     """
 
-    name, monitor = NAME, "mean q"
+    monitor = "mean q"
 
     def __init__(self, source: Source, which: Sequence[int], known: Known, errors: Reals) -> None:
         self._source, self._which, self._errors = source, which, errors
@@ -71,9 +86,6 @@ class RandomVectors(Sampler[Stream]):
 
     def formulas(self, real: Flags) -> Formulas:
         return self._source.thermal.reader.formulas(self.known, real)
-
-    def start(self, seed: np.random.SeedSequence, chain: int) -> Stream:
-        return Stream(seed.generate_state(4).astype(np.int64))
 
     def advance(
         self, state: Stream, order: Order, stop: Longs | None = None
@@ -107,12 +119,6 @@ class RandomVectors(Sampler[Stream]):
                 row[:, FIRST_VALUE::PER_VALUE] = values.real
                 row[:, FIRST_VALUE + 1 :: PER_VALUE] = values.imag
         return rows.reshape(self.batch, -1)
-
-    def save(self, state: Stream) -> Tree:
-        return state._asdict()
-
-    def restore(self, tree: Tree) -> Stream:
-        return Stream(tree["seed"], int(tree["drawn"]))
 
     def assess(self, report: Report, states: list[Stream]) -> Report:
         """Samples are independent, and all states enter each. What never varies is exact."""

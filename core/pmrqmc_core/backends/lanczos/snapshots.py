@@ -6,22 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmrqmc_core.backends.lanczos.restriction import Restriction
-from pmrqmc_core.backends.lanczos.sampler import NAME, Stream
+from pmrqmc_core.backends.lanczos.sampler import Stream, StreamSampler
 from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.form.form import Form
 from pmrqmc_core.form.states import evaluate
-from pmrqmc_core.running.sampler import Order, Sampler, Step
+from pmrqmc_core.running.sampler import Order, Step
 from pmrqmc_core.statistics.columns import FIRST_VALUE, NORM, PER_VALUE, SIGN
 from pmrqmc_core.statistics.known import Known
-from pmrqmc_core.storage.archive import Tree
 
 _DRAW_WORK = 100_000
 """Counted for one snapshot. It is far more than one takes, so that the warm-up is over at once."""
 
 
-class ExactDraws(Sampler[Stream]):
-    name = NAME
-
+class ExactDraws(StreamSampler):
     def __init__(self, weights: dict[Restriction, Reals], ops: Sequence[Form], beta: float) -> None:
         space, none = next(iter(weights)).h.space, np.zeros(len(ops))
         self._halves, self._ops = (space.left, space.right), ops
@@ -29,9 +26,6 @@ class ExactDraws(Sampler[Stream]):
         self._cumulated = np.cumsum(np.concatenate(list(weights.values())))
         self.beta, self.sites = beta, len(space.sizes)
         self.known = Known(beta, none.astype(complex), none > 0, none, math.nan, True, 0.0, True)
-
-    def start(self, seed: np.random.SeedSequence, chain: int) -> Stream:
-        return Stream(seed.generate_state(4).astype(np.int64))
 
     def advance(self, state: Stream, order: Order, stop: Longs | None = None) -> Step[Stream]:
         drawn = np.random.default_rng([*state.seed, state.drawn]).random(order.bins)
@@ -50,9 +44,3 @@ class ExactDraws(Sampler[Stream]):
             bins[:, column : column + 2] = (values + op.constant).view(np.float64).reshape(-1, 2)
         work = _DRAW_WORK * order.bins * order.sweeps
         return Step(state._replace(drawn=state.drawn + order.bins), bins, work)
-
-    def save(self, state: Stream) -> Tree:
-        return state._asdict()
-
-    def restore(self, tree: Tree) -> Stream:
-        return Stream(tree["seed"], int(tree["drawn"]))
