@@ -117,8 +117,21 @@ def _wrapped(state: dict[str, Any]) -> dict[str, Any]:
         rung["dropped"] = rung.pop("tallies")[1:3]
         rung["trail"] = {"kinks": 0, "sums": np.zeros((0, 3)), "recalled": False}
         del rung["hotter"]
+        rung["tuning"].pop("lone pairs", None)
+        if balances := rung["tuning"].pop("balances", None):
+            rung["tuning"]["variates"] = _joint_fit(balances)
     swaps, trial = (state["tuning"].pop(name, {}) for name in ("ladder", "trial"))
     if swaps:
         swaps["orders"] = swaps.pop("kinks")
     ladder = {"swaps": swaps, "trial": trial, "round_trips": round_trips, "cleared": cleared}
     return ladder | {"cold": state, "hotter": hotter}
+
+
+def _joint_fit(balances: dict[str, Any]) -> dict[str, Any]:
+    """The worm's two control variates keep their multiples, in the fit that all now share."""
+    return {name: np.zeros(5) for name in ("square", "fourth", "work")} | {
+        "mean": np.r_[np.zeros(4), balances["centre"]],
+        "covariance": np.zeros(25),
+        "multiple": np.r_[0, balances["multiple"], 0],
+        "frozen": np.array(True),
+    }

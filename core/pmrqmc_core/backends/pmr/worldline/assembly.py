@@ -34,6 +34,9 @@ class When(IntEnum):
     ENERGY = auto()
     MEASURE = auto()
     """The whole `Reading` is known."""
+    CONTROL = auto()
+    """The control variates are known too."""
+    END = auto()
 
 
 class Assembly:
@@ -66,6 +69,9 @@ class Assembly:
     def counter(self, name: str) -> Counter:
         """Return a counter whose share of acceptances users see under this name."""
         return self._counters.setdefault(name, Counter())
+
+    def has(self, kind: type[Struct]) -> bool:
+        return kind in self._shared
 
     def find(self, kind: type[_Own]) -> _Own:
         """Return the struct of a routine that was added before."""

@@ -14,6 +14,7 @@ from .measuring.response import ClosedResponse
 from .measuring.retarded import RetardedEnergy
 from .measuring.snapshots import Snapshot
 from .measuring.stiffness import Windings
+from .measuring.toggles import ToggleMeans
 from .moves.classical.line_shift import ClassicalMove
 from .moves.cluster.cluster_move import ClusterMove
 from .moves.directed.directed_move import DirectedWorm
@@ -37,6 +38,7 @@ ESTIMATORS: tuple[type[Estimator], ...] = (
     DiagonalEnergy,
     RetardedEnergy,
     Energy,
+    ToggleMeans,
     Observables,
     ClosedResponse,
     ClosedCorrelations,

@@ -112,7 +112,7 @@ class WorldlineSampler(PMRSampler):
         if (state.configuration["z"] >= chain.ceiling).any():
             run.status = NEEDS_LEVELS
         start = assembly.calls(When.START, When.START)
-        sweep = first + assembly.calls(When.ON_KINKS, When.MEASURE)
+        sweep = first + assembly.calls(When.ON_KINKS, When.END)
         rung = make_rung(run, chain, chain.kinks.z, sweep, weigh, exchange, start)
         return Replica(rung, assembly.result)
 
@@ -131,7 +131,7 @@ class WorldlineSampler(PMRSampler):
             for component in (*mix.moves, *mix.estimators):
                 assembly.enclosing = turns.get(component.name)
                 component.install(assembly)
-        assembly.add(When.MEASURE, end_sweep, assembly.chain.pace)
+        assembly.add(When.END, end_sweep, assembly.chain.pace)
         return assembly
 
     def _chain(self, state: State, tables: Tables, run: Run, on_lines: bool) -> Chain:

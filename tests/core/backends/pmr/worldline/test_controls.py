@@ -4,14 +4,24 @@ from functools import partial
 
 import numpy as np
 import pytest
+import qutip as qt
 
 from models import Lazy, forms, plus_hc
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
 from pmrqmc_core.backends.pmr.planning.problem import FormProblem
+from pmrqmc_core.backends.pmr.worldline.variates import (
+    LONE_PAIRS,
+    PAIRS,
+    TIMES,
+    TOGGLES,
+    Fit,
+    best_multiples,
+    empty_fit,
+)
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY
-from worldline_support import spins
+from worldline_support import X, Z, spins
 
 BINS, SWEEPS = 200, 500
 
@@ -33,37 +43,85 @@ def triples(s):
     return 0.7 * a * e * g + 0.6 * b * f * j - 0.8 * d * h * j + 0.5 * c * k + 0.4 * i + 0.3 * a
 
 
+def cavities(s):
+    """Detuned atoms, one of which is driven, in two coupled modes."""
+    a, lower = [s.b(i) for i in range(2)], [s.s(i, qt.destroy(2)) for i in range(2)]
+    H = sum(
+        (1.1 + 0.3 * i) * x.dag() * x + 0.4 * y.dag() * y - plus_hc(x.dag() * y)
+        for i, (x, y) in enumerate(zip(a, lower, strict=True))
+    )
+    return H - plus_hc(0.2 * a[0].dag() * a[1] + 0.15 * lower[0])
+
+
+def stars(s):
+    """Products of Pauli matrices that commute, in fields that they do not commute with."""
+    x, z = ([s.s(i, m) for i in range(5)] for m in (X, Z))
+    H = -x[0] * x[1] * x[2] - 0.8 * x[2] * x[3] * x[4] - z[0] * z[1] - 0.7 * z[1] * z[2] * z[3]
+    return H - 0.4 * sum(z) - 0.2 * sum(x) + 0.5 * z[0] * z[4]
+
+
+def assisted_hops(s):
+    """Fermions whose hops read a third site, and emit a boson."""
+    c, b = [s.c(i) for i in range(3)], s.b(0)
+    n = [x.dag() * x for x in c]
+    H = -(1 + 0.4 * plus_hc(b)) * plus_hc(c[0].dag() * c[1]) + 2 * b.dag() * b + n[0] * n[1]
+    return H - (0.5 + 0.6 * n[0]) * plus_hc(c[1].dag() * c[2]) - 0.3 * n[2]
+
+
 def warmed(model, beta):
     sampler = WorldlineSampler(make_plan(FormProblem(*forms(model(Lazy())))), beta)
     start = sampler.start(np.random.SeedSequence(1), 0)
     return sampler, sampler.advance(start, Order(1, 3000, tune=True)).state
 
 
-def energies(sampler, state, owner, sweeps=SWEEPS, **fields):
+def energies(sampler, state, multiple, sweeps=SWEEPS):
     """The chain takes the same path, whatever the multiples are."""
-    changed = state.tuning[owner] | {name: np.array(x, float) for name, x in fields.items()}
-    state = state._replace(tuning=state.tuning | {owner: changed})
+    fit = state.tuning["variates"] | {"multiple": np.array(multiple), "frozen": np.array(True)}
+    state = state._replace(tuning=state.tuning | {"variates": fit})
     return sampler.advance(state, Order(BINS, sweeps, tune=False)).bins[:, ENERGY]
 
 
-def assert_zero(variate, max_stderr):
-    stderr = variate.std() / BINS**0.5
-    assert abs(variate.mean()) < 4 * stderr
-    assert 0 < stderr < max_stderr
-
-
-@pytest.mark.parametrize(("model", "beta"), [(mott, 2.0), (driven_spins, 1.5)])
-def test_the_balances_of_the_worm(model, beta):
+@pytest.mark.parametrize(
+    ("model", "beta", "columns", "max_stderr", "left"),
+    [
+        (mott, 2.0, [TIMES, PAIRS], 0.02, 0.8),
+        (driven_spins, 1.5, [TIMES, PAIRS], 0.02, 0.8),
+        (triples, 2.0, [LONE_PAIRS], 0.006, 0.8),
+        (cavities, 6.0, [TOGGLES], 0.03, 0.7),
+        (stars, 3.0, [TOGGLES], 0.03, 0.7),
+        (assisted_hops, 3.0, [TOGGLES], 0.02, 0.8),
+    ],
+)
+def test_the_mean_is_zero_and_the_noise_falls(model, beta, columns, max_stderr, left):
     sampler, state = warmed(model, beta)
-    plain = energies(sampler, state, "balances", multiple=[0, 0])
-    for multiple in np.eye(2):
-        assert_zero(plain - energies(sampler, state, "balances", multiple=multiple), 0.02)
-    assert energies(sampler, state, "balances").var() < 0.8 * plain.var()
+    run, fit = partial(energies, sampler, state), Fit.copied_from(state.tuning["variates"])
+    plain = run(np.zeros(4))
+    for column in columns:
+        variate = plain - run(np.eye(4)[column])
+        stderr = variate.std() / BINS**0.5
+        assert abs(variate.mean()) < 4 * stderr
+        assert 0 < stderr < max_stderr
+    fit.work[:-1] = 0
+    assert run(best_multiples(fit, 3000, beta)).var() < left * plain.var()
 
 
-def test_lone_pairs():
-    sampler, state = warmed(triples, 2.0)
-    run = partial(energies, sampler, state, "lone pairs", 2000)
-    plain = run(covariance=0)
-    assert_zero(run(covariance=-1, variance=1, spread=0) - plain, 0.003)
-    assert run().var() < 0.8 * plain.var()
+def fit_of(columns, work):
+    """``columns`` are samples of the four variates and the energy."""
+    square, fourth = (np.mean(columns**power, axis=1) for power in (2, 4))
+    fit = empty_fit()
+    fit.covariance, fit.square, fit.fourth, fit.work = np.cov(columns), square, fourth, work
+    return fit
+
+
+def test_variates_are_fitted_together_and_kept_only_if_they_repay_their_work():
+    a, b, c, noise = np.random.default_rng(0).normal(size=(4, 20_000))
+    columns = 3 * np.array([a, a + b, 0 * a, c, a + 0.5 * (a + b) + 0.2 * c + 0.3 * noise])
+    cheap, dear = ([10, 10, 0, work, 120 + work] for work in (10, 100))
+    found = [best_multiples(fit_of(columns, work), 1000, 1.0) for work in (cheap, dear)]
+    assert np.allclose(found, [[1, 0.5, 0, 0.2], [1, 0.5, 0, 0]], atol=0.02)
+
+
+def test_a_variate_whose_events_were_not_seen_is_left_out():
+    drift = 1e-6 * np.random.default_rng(0).normal(size=1000)
+    columns = np.array([0 * drift, 0 * drift, drift - 1e-3, 0 * drift, 1e6 * drift])
+    assert not best_multiples(fit_of(columns, [0, 1, 0, 0, 100]), 1000, 1.0).any()

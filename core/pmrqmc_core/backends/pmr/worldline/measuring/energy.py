@@ -6,6 +6,7 @@ minus q/β². `measuring/retarded.py` has the terms of integrated modes.
 
 import numpy as np
 
+from pmrqmc_core.backends.pmr.sampling.tables import build_functions
 from pmrqmc_core.compiled.jit import Reals, Struct
 from pmrqmc_core.compiled.program import Routine
 from pmrqmc_core.statistics.columns import ENERGY, ENERGY_SQUARED, MONITOR, NORM, SIGN
@@ -14,7 +15,9 @@ from ..assembly import Assembly, When
 from ..component import Estimator, Move
 from ..state.averaging import time_average
 from ..state.chain import Chain
+from ..state.dense_pairs import DensePairs, without_couplings
 from ..state.kinks import walk_phase
+from .dense_energy import DenseEnergy, find_dense_energy
 
 
 class TermEnergies(Struct):
@@ -33,15 +36,30 @@ class DiagonalEnergy(Estimator):
     name = "diagonal energy"
     _updated = False
 
+    @property
+    def _quantum(self) -> bool:
+        """Classical energies must repeat exactly, or a frozen chain would seem to move."""
+        return bool(self.plan.hamiltonian.permutations)
+
     def applies(self, moves: list[Move]) -> bool:
-        # A classical model's energies must repeat exactly, or a frozen chain would seem to move.
-        quantum = bool(self.plan.hamiltonian.permutations)
-        self._updated = quantum and all(move.updates_diagonal for move in moves)
+        self._updated = self._quantum and all(move.updates_diagonal for move in moves)
         return not any(move.finds_diagonal for move in moves)
 
     def install(self, assembly: Assembly) -> None:
+        if self._quantum and not self._updated and (dense := self.model.dense_pairs):
+            assembly.add(When.DIAGONAL, find_dense_energy, self._dense(dense, assembly))
+            return
         terms = TermEnergies(now=np.zeros(len(assembly.tables.energy.owner)), updated=self._updated)
         assembly.add(When.DIAGONAL, _find_diagonal, terms)
+
+    def _dense(self, dense: DensePairs, assembly: Assembly) -> DenseEnergy:
+        form, sites, levels = self.plan.hamiltonian, assembly.sites, assembly.state.levels
+        rest = self.model.table(
+            ("uncoupled energy", levels),
+            lambda: build_functions([without_couplings(form, dense.pairs).diagonal], sites, levels),
+        )
+        field, now = np.empty(sites), np.empty(len(rest.owner))
+        return DenseEnergy(coupling=dense.coupling.ravel(), rest=rest, field=field, now=now)
 
 
 class Energy(Estimator):

@@ -1,7 +1,7 @@
-"""Control variates for the energy: quantities of mean 0 that share its noise.
+"""Control variates for the energy from a move's random choices, each less its expectation.
 
-Subtracting any fixed multiple of each leaves the energy unbiased. The warm-up finds the best
-multiples, as if the variates were uncorrelated, and then they are frozen.
+Subtracting any fixed multiple of each leaves the energy unbiased. They are uncorrelated, so the
+warm-up finds the best multiple of each alone, and then those are frozen.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from pmrqmc_core.statistics.columns import ENERGY, ENERGY_SQUARED
 
 from .chain import Chain, warmup_gain
 
-_FEWEST_EVENTS = 20.0
+FEWEST_EVENTS = 20.0
 """A variate is used only if the warm-up saw about so many events of size ≥ 1 in it. With fewer, a
 count that stayed 0 could get a huge multiple and bias the energy; more would drop useful ones."""
 
@@ -44,7 +44,7 @@ def _learn(control: Control, chain: Chain, variates: Reals, energy: float, fadin
         control.variance[k] += gain * (variates[k] ** 2 - control.variance[k])
         control.fourth[k] += gain * (variates[k] ** 4 - control.fourth[k])
         event = max(control.fourth[k], control.variance[k])
-        steady = control.variance[k] ** 2 > _FEWEST_EVENTS * gain * event
+        steady = control.variance[k] ** 2 > FEWEST_EVENTS * gain * event
         control.multiple[k] = control.covariance[k] / control.variance[k] if steady else 0.0
 
 
@@ -60,11 +60,10 @@ def subtract_controls(control: Control, chain: Chain, variates: Reals, fading: f
     """Subtract the fitted multiple of each variate from the latest measurement of the energy.
 
     A variate also accounts for later energies, with weights that fade by ``fading`` in each sweep.
-    The multiples are fitted to what earlier controls have left of the energy.
     """
     reading, total = chain.reading, 0.0
     if chain.run.tuning:
-        _learn(control, chain, variates, reading.energy - reading.subtracted, fading)
+        _learn(control, chain, variates, reading.energy, fading)
     for k in range(len(variates)):
         total += control.multiple[k] * variates[k]
     reading.subtracted += total

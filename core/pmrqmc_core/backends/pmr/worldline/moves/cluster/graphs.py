@@ -23,6 +23,9 @@ from .ties import Ties, build_ties, is_linear, tied_sites
 
 _MAX_DIM = 16
 """The most states of a site. A larger one is slow, as a bond draws graphs in proportion to d²."""
+_LOOSE = 1 / 8
+"""A bond is *loose* if it offers graphs to equal and to different subspins, each with at least this
+share. With less, the rarer kind might be too rare to make every cycle of kinks."""
 
 # A permutation's entry in ``op_lowers`` has one of these codes for its first site, plus twice one
 # of them for its second. A two-level site is raised and lowered by the same permutation.
@@ -128,7 +131,8 @@ class Clusters:
     graphs: Graphs
     ties: Ties | None
     sufficient: bool
-    """One classical state fits every graph, tie and field, so clusters alone mix well."""
+    """Clusters alone mix well. That is so if one classical state fits every graph, tie and field.
+    Where all clusters are loops that flip freely, it need not fit the loose bonds."""
 
 
 def find_clusters(form: Form, memory: Memory | None = None) -> Clusters | None:
@@ -137,7 +141,11 @@ def find_clusters(form: Form, memory: Memory | None = None) -> Clusters | None:
     if graphs is None or (memory and not is_linear(memory)):
         return None
     ties = build_ties(memory) if memory else None
-    bonds = np.array([graphs.one, graphs.other, graphs.differ])[:, graphs.kind != CUT]
+    binding = graphs.kind != CUT
+    if not (ties or graphs.has_field or FREEZE in graphs.kind):
+        odds = graphs.op_odds[graphs.ops[::2]]
+        binding &= np.minimum(odds, 1 - odds) < _LOOSE
+    bonds = np.array([graphs.one, graphs.other, graphs.differ])[:, binding]
     one, other, differ = np.hstack([bonds, tied_sites(ties)]) if ties else bonds
     return Clusters(graphs, ties, is_unfrustrated(one, other, differ, graphs.field))
 

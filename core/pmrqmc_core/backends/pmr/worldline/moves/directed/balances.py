@@ -20,20 +20,20 @@ from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
 
 from ...state.chain import Chain
-from ...state.control import Control, subtract_controls
 from ...state.kinks import PERIOD, TICK, copy_state
 from ...state.stretch import propose_op, stretch_ratio
+from ...variates import PAIRS, TIMES, Variates, note_variate
 from .pair_weights import PER_STATE, RATE, SCALE, PairWeights
 
-TIMES, PAIRS, BALANCES = range(3)
 _SATURATION = 3.0
 """Below this |x| a kink's action varies in proportion to x, and above it by about 1."""
 
 
 class Balances(Struct):
     weights: PairWeights
-    control: Control
-    sums: Reals
+    variates: Variates
+    times: float = 0.0
+    pairs: float = 0.0
     z: Ints
     now: Reals
     """The state and the value of each term of D₀, at the time that the pass has reached."""
@@ -105,39 +105,41 @@ def _pass_kink(chain: Chain, own: Balances, op: int, time: int) -> None:
     for leg in range(legs.start[op], legs.stored[op]):
         site, at = legs.site[leg], own.ahead[legs.site[leg]]
         before, close = max(before, own.since[site]), min(close, lines.time[at + 1])
-        own.sums[PAIRS] -= _pairs_to_expect(chain, own, site, time)
+        own.pairs -= _pairs_to_expect(chain, own, site, time)
         own.ahead[site], own.z[site] = at + 1, lines.state[at]
     rise, begin, end = _rise(chain, own, op, time)
     a, b = (time - max(begin, before)) * tick, (min(end, close) - time) * tick
-    own.sums[TIMES] += (b - a + rise * a * b) * rise / (abs(rise) * (a + b) + _SATURATION)
+    own.times += (b - a + rise * a * b) * rise / (abs(rise) * (a + b) + _SATURATION)
     left = 1 - (close - time) * tick * rate
     if rate and left > 0:
         if end >= close:
-            own.sums[PAIRS] += left**3 * math.exp(rise * b)
+            own.pairs += left**3 * math.exp(rise * b)
         else:
             propose_op(chain, op, -1)
-            own.sums[PAIRS] += left**3 * stretch_ratio(chain, time, close - time)[0]
+            own.pairs += left**3 * stretch_ratio(chain, time, close - time)[0]
 
 
 @kernel
-def find_balances(chain: Chain, own: Balances) -> None:
-    """Fill ``sums`` in one pass. The kinks and the lines must hold the same configuration."""
+def _find_balances(chain: Chain, own: Balances) -> None:
+    """Fill ``times`` and ``pairs`` in one pass. The lines must still hold the kinks."""
     kinks, energy = chain.kinks, chain.tables.energy
     copy_state(kinks, own.z)
     for site in range(len(own.z)):
         own.since[site], own.ahead[site] = 0, chain.lines.first[site] + 1
     for term in range(len(own.now)):
         own.now[term] = term_value(energy, term, own.z).real
-    own.sums[TIMES] = own.sums[PAIRS] = 0.0
+    own.times = own.pairs = 0.0
     for k in range(kinks.count):
         _pass_kink(chain, own, kinks.op[k], kinks.time[k])
     for site in range(len(own.z)):
-        own.sums[PAIRS] -= _pairs_to_expect(chain, own, site, PERIOD)
+        own.pairs -= _pairs_to_expect(chain, own, site, PERIOD)
     each = 20 + 4 * len(own.weights.other) // len(own.z)
     chain.run.work += 4 * len(own.now) + each * (kinks.count + len(own.z))
 
 
 @Routine
-def subtract_balances(chain: Chain, own: Balances) -> None:
-    find_balances(chain, own)
-    subtract_controls(own.control, chain, own.sums, 0.0)
+def note_balances(chain: Chain, own: Balances) -> None:
+    start = chain.run.work
+    _find_balances(chain, own)
+    note_variate(chain, own.variates, TIMES, own.times, start)
+    own.variates.value[PAIRS] = own.pairs

@@ -28,6 +28,19 @@ _FORK_SCALE = 0.25
 ABOVE, BELOW, ENERGY, PER_ENTRY = range(4)
 
 
+class Far(Struct):
+    """The channels of `far.py`. They come after all others, from ``first`` on."""
+
+    first: int
+    start: Ints
+    strength: Reals
+    threshold: Longs
+    alias: Ints
+    """For each slot, its far channels, and an alias table of their strengths."""
+    rate: Reals
+    """For each slot, the sum of those. It is empty if there are no far channels."""
+
+
 class Channels(Struct):
     slot_start: Ints
     shift: Ints
@@ -45,12 +58,17 @@ class Channels(Struct):
     wide: Ints
     """For each site, the terms of D₀ on three sites or more."""
     channel_start: Ints
+    """For each slot, the channels that the head reads in flight."""
+    far: Far
     neighbour: Ints
     op: Ints
+    watched: Ints
+    """Whether more than a channel's own rates depend on its neighbour."""
+    bond: Ints
     term_start: Ints
     term: Ints
     share: Reals
-    """The two-site terms of D₀ on a channel's bond, and this channel's share of them."""
+    """The two-site terms of D₀ on a channel's ``bond``, and this channel's share of them."""
     table: Longs
     rates: Reals
     """At ``table[channel] + PER_ENTRY·(lo·width + neighbour's state)``: ABOVE, BELOW, ENERGY."""
@@ -68,6 +86,8 @@ class Channels(Struct):
     any_singles: bool
     leg_slot: Ints
     """For the shifts of each op of H, as ``Tables.shift`` lists them: the slot, or −1."""
+    leg_channel: Ints
+    """For those of a hop, the channel from that slot."""
     single_scale: float
     """A typical strength of the kinks at which a worm can end, or 0 if there are none."""
     extreme: Ints
@@ -85,6 +105,7 @@ class _Channel(NamedTuple):
     """The hop, or −1 if the neighbour is only watched."""
     terms: list[int]
     share: float
+    watched: bool
 
 
 _Slots = list[tuple[int, int]]
@@ -114,6 +135,8 @@ def build_channels(plan: Plan, structure: Structure, levels: int, scale: float) 
 
     ops = np.arange(len(form.permutations))
     reading = [op for op in structure.hops + structure.singles if reads(form.permutations[op])]
+    site = np.array([slots[channel.slot][0] for channel in channels], np.int32)
+    op = np.array([channel.op for channel in channels], np.int32)
     return Channels(
         slot_start=np.cumsum([0, *map(len, structure.weights)]),
         shift=np.array([shift for _, shift in slots]),
@@ -127,7 +150,10 @@ def build_channels(plan: Plan, structure: Structure, levels: int, scale: float) 
         wide=wide_terms,
         channel_start=np.cumsum([0, *map(len, by_slot)]),
         neighbour=np.array([channel.neighbour for channel in channels]),
-        op=np.array([channel.op for channel in channels]),
+        op=op,
+        watched=np.array([channel.watched for channel in channels]),
+        bond=np.arange(len(channels), dtype=np.int32),
+        far=Far(**dict.fromkeys(Far.__annotations__, np.zeros(0)) | {"first": len(channels)}),  # type: ignore[arg-type]
         term_start=term_start,
         term=term,
         share=np.array([channel.share for channel in channels]),
@@ -135,7 +161,7 @@ def build_channels(plan: Plan, structure: Structure, levels: int, scale: float) 
         rates=np.zeros(len(filled_by) * table_size),
         width=width,
         filled_by=filled_by.astype(np.int32),
-        site=np.array([slots[channel.slot][0] for channel in channels]),
+        site=site,
         slot=np.array([channel.slot for channel in channels]),
         is_hop=np.isin(ops, structure.hops).astype(np.int32),
         is_single=np.isin(ops, structure.singles).astype(np.int32),
@@ -143,12 +169,21 @@ def build_channels(plan: Plan, structure: Structure, levels: int, scale: float) 
         any_reads=bool(reading),
         any_singles=bool(structure.singles),
         leg_slot=np.array([slot_of.get(s, -1) for part in form.permutations for s in part.shifts]),
+        leg_channel=_leg_channels(form, site, op),
         single_scale=max(_single_scale(form, structure), _fork_scale(form, structure)),
         extreme=np.array(plan.sector.extremes() if plan.sector else [], np.int32),
         charge_unit=_charge_units(charge, heads),
         energy_scale=scale,
         regular=structure.regular,
     )
+
+
+def _leg_channels(form: Form, site: Ints, op: Ints) -> Ints:
+    first = np.cumsum([0, *(len(part.shifts) for part in form.permutations)])
+    first_site = np.array([part.shifts[0][0] for part in form.permutations], np.int32)
+    hops, found = np.flatnonzero(op >= 0), np.zeros(first[-1], np.int32)
+    found[first[op[hops]] + (site[hops] != first_site[op[hops]])] = hops
+    return found
 
 
 def _head_weights(structure: Structure, levels: int) -> list[Reals]:
@@ -167,7 +202,7 @@ def _share_tables(
     sizes = [dim or levels for dim in form.dims]
     known: dict[object, int] = {}
     table = []
-    for slot, other, op, terms, share in channels:
+    for slot, other, op, terms, share, _ in channels:
         site, shift = slots[slot]
         # The key holds all that the rates depend on: the head, the bond's energy, and the hop.
         key: tuple[object, ...] = (sizes[site], sizes[other], shift, id(weights[site][shift]))
@@ -261,14 +296,17 @@ def _slot_channels(
         reached[one][other[0]].append(op)
         reached[other][one[0]].append(op)
     watched = _watched(form, structure)
+    reading = {op for op in structure.hops if reads(form.permutations[op])}
     by_slot = []
     for slot, (site, shift) in enumerate(structure.slots):
         hops, bonds = reached[site, shift], pairs.get(site, {})
         further = {s for term in wide[site] for s in form.diagonal[term].sites} - {site}
         own = []
-        for neighbour in sorted({*hops, *bonds, *further, *watched[site, shift]}):
+        further |= watched[site, shift]
+        for neighbour in sorted({*hops, *bonds, *further}):
             ops, terms = hops.get(neighbour, [-1]), bonds.get(neighbour, [])
-            own += [_Channel(slot, neighbour, op, terms, 1 / len(ops)) for op in ops]
+            read = neighbour in further or not reading.isdisjoint(ops)
+            own += [_Channel(slot, neighbour, op, terms, 1 / len(ops), read) for op in ops]
         by_slot.append(own)
     return by_slot
 

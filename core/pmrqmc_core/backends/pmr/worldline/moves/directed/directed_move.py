@@ -9,14 +9,15 @@ from pmrqmc_core.compiled.program import Routine
 from ...assembly import Assembly, When
 from ...component import Account, Coverage, Move
 from ...state.chain import Chain, round_at_random, sweep_size, warmup_gain
-from ...state.control import Control, empty_control
 from ...state.hook import Hook, hook
 from ...state.undo import keep_lines, undo_if_abandoned
-from .balances import BALANCES, Balances, subtract_balances
+from ...variates import TIMES, Variates, wanted
+from .balances import Balances, note_balances
 from .channels import PER_ENTRY, Channels, build_channels, linear_terms
 from .clock import MemoryClock, clock_rates, run_clock
 from .conversion import Converter, build_forks, convert
 from .ends import EndEstimator, make_pairs
+from .far_tables import WEAK, split_channels
 from .measurable import measurable
 from .pair_weights import build_pair_weights
 from .rates import Head, WormTuning, fill_rates
@@ -65,6 +66,12 @@ class DirectedWorm(Move):
     def _structure(self) -> Structure:
         return self.model.table("structure", lambda: find_structure(self.plan.hamiltonian))
 
+    @property
+    def _has_tails(self) -> bool:
+        """Whether a site has so many partners, on average, that most of them must be weak."""
+        form = self.plan.hamiltonian
+        return 2 * WEAK * max(len(form.diagonal), len(self._structure.hops)) > len(form.dims)
+
     def take(self, parts: list[int]) -> list[int]:
         self.parts, left = measurable(self.plan, self._structure, parts)
         return left
@@ -81,6 +88,7 @@ class DirectedWorm(Move):
             cycles=structure.regular and stays,
             states=structure.regular and all(structure.weights) and not self.plan.sector,
             share=reached / len(self.plan.hamiltonian.permutations),
+            tails=self._has_tails,
         )
 
     def choose_amount(self, covered: Coverage) -> float:
@@ -124,15 +132,15 @@ class DirectedWorm(Move):
         )
         assembly.add(When.WITH_PHASE, _run_worms, worms)
         plain = not (self.model.remembers or self.plan.problem.replicas)
-        if tables.sign_free and plain and not self._only_measures:
-            assembly.add(When.MEASURE, subtract_balances, self._balances(assembly))
+        plain &= tables.sign_free and not (self._only_measures or self._has_tails)
+        if plain and (variates := wanted(assembly, TIMES)):
+            assembly.add(When.MEASURE, note_balances, self._balances(assembly, variates))
 
-    def _balances(self, assembly: Assembly) -> Balances:
+    def _balances(self, assembly: Assembly, variates: Variates) -> Balances:
         form, structure = self.plan.hamiltonian, self._structure
         return Balances(
             weights=self.model.table("pair weights", lambda: build_pair_weights(form, structure)),
-            control=assembly.tuning("balances", Control, lambda: empty_control(BALANCES)),
-            sums=np.zeros(BALANCES),
+            variates=variates,
             z=np.zeros(assembly.sites, np.int32),
             now=np.zeros(len(assembly.tables.energy.owner)),
             since=np.zeros(assembly.sites, np.int64),
@@ -170,6 +178,7 @@ class DirectedWorm(Move):
     def _channels(self, tables: Tables, levels: int) -> Channels:
         built = build_channels(self.plan, self._structure, levels, self.model.scales.max(initial=0))
         fill_rates(built, tables, np.zeros(len(tables.dims), np.int32))
+        split_channels(built, tables.dims)
         return built
 
 

@@ -56,6 +56,9 @@ class Head(Struct):
     credit: float = 0.0
     """The integral of the clock's rate that is left until its next tick."""
     flight_start: int = 0
+    far_credit: float = 0.0
+    far_event: int = 0
+    """The same for the channels of `far.py`, and what they did in the last flight."""
     fork: Hook
     meeting: int = 0
     met: bool = False
@@ -108,7 +111,8 @@ def _channel_rates(
     if not 0 <= hi < tables.levels[site] or head_weight(channels, slot, lo) == 0:
         return 0.0, 0.0, 0.0
     drop, z[other] = 0.0, state
-    for k in range(channels.term_start[channel], channels.term_start[channel + 1]):
+    bond = channels.bond[channel]
+    for k in range(channels.term_start[bond], channels.term_start[bond + 1]):
         for side in range(2):
             z[site] = hi if side else lo
             drop += (1 - 2 * side) * term_value(tables.energy, channels.term[k], z).real
@@ -265,10 +269,15 @@ def channel_total(head: Head, k: int) -> float:
 
 
 @inline
+def hop_rate(total: float, drop: float) -> float:
+    """Return (T + σΔ)/2, kept within 0 … T."""
+    return min(max(0.5 * (total + drop), 0.0), total)
+
+
+@inline
 def own_rate(head: Head, k: int, sign: int) -> float:
     """Return a channel's hop rate if it had only its own bond's Δ to take up."""
-    total = channel_total(head, k)
-    return min(max(0.5 * (total + sign * float(head.rates[PER_ENTRY * k + ENERGY])), 0.0), total)
+    return hop_rate(channel_total(head, k), sign * float(head.rates[PER_ENTRY * k + ENERGY]))
 
 
 @inline
@@ -277,7 +286,7 @@ def rate_mixture(head: Head, count: int, sign: int) -> tuple[float, float]:
     own = 0.0
     for k in range(count):
         own += own_rate(head, k, sign)
-    wanted = min(max(0.5 * (head.hopping + sign * head.drop), 0.0), head.hopping)
+    wanted = hop_rate(head.hopping, sign * head.drop)
     if wanted <= own:
         return (wanted / own if own else 0.0), 0.0
     fraction = (wanted - own) / (head.hopping - own)

@@ -29,11 +29,13 @@ from ...state.stretch import clear_proposal, kink_amplitude, kink_ratio, propose
 from .channels import ABOVE, PER_ENTRY
 from .clock import turned_by_memory
 from .ends import FAVOURED, EndEstimator, measure_ends, ticks_to_mark
+from .far import NOTHING, TURN, far_event, far_rates
 from .rates import (
     Head,
     channel_total,
     find_neighbours,
     head_weight,
+    hop_rate,
     own_rate,
     partner_shift,
     rate_mixture,
@@ -42,7 +44,7 @@ from .rates import (
 )
 from .steering import crosses_origin, in_sector, steer
 
-_ARRIVED, _EVENT, _TURNED = range(3)
+_ARRIVED, _EVENT, _TURNED, _FAR = range(4)
 """How a flight ends."""
 
 
@@ -103,10 +105,26 @@ def _become_head(chain: Chain, head: Head, site: int, at: int, slot: int) -> Non
     remove_leg(lines, site, at)
 
 
+@kernel
+def _hop(chain: Chain, head: Head, channel: int, at: int, total: float, above: float) -> None:
+    """Leave a hop behind, and go on from the position ``at`` of the neighbour's line."""
+    channels, tables, op = head.channels, chain.tables, head.channels.op[channel]
+    there = partner_shift(tables, op, head.site)
+    leg = chain.legs.start[op] + there - tables.shift_start[op]
+    _become_leg(chain, head, 2 * chain.legs.start[op] + 1 - leg)
+    head.up = uniform(chain.run.rng) * total < above
+    head.site = channels.neighbour[channel]
+    head.slot = channels.opposite[channels.leg_slot[there]]
+    _sprout(chain, head, at, leg)
+    _track(chain, head, op, head.time, True)
+    _step_off(head)
+    find_neighbours(chain, head)
+
+
 @inline
 def _hop_or_turn(chain: Chain, head: Head, pick: float) -> None:
     """Act on an event, with ``pick`` uniform below the total rate of hops and turns."""
-    channels, tables = head.channels, chain.tables
+    channels = head.channels
     first, sign = channels.channel_start[head.slot], 1 if head.up else -1
     count = channels.channel_start[head.slot + 1] - first
     x, y = rate_mixture(head, count, sign)
@@ -117,17 +135,18 @@ def _hop_or_turn(chain: Chain, head: Head, pick: float) -> None:
     if k == count:
         head.up = not head.up
         return
-    op = channels.op[first + k]
-    there = partner_shift(tables, op, head.site)
-    leg = chain.legs.start[op] + there - tables.shift_start[op]
-    _become_leg(chain, head, 2 * chain.legs.start[op] + 1 - leg)
-    head.up = uniform(chain.run.rng) * channel_total(head, k) < head.rates[PER_ENTRY * k + ABOVE]
-    head.site = channels.neighbour[first + k]
-    head.slot = channels.opposite[channels.leg_slot[there]]
-    _sprout(chain, head, head.cursor[k], leg)
-    _track(chain, head, op, head.time, True)
-    _step_off(head)
-    find_neighbours(chain, head)
+    above = head.rates[PER_ENTRY * k + ABOVE]
+    _hop(chain, head, first + k, head.cursor[k], channel_total(head, k), above)
+
+
+@inline
+def _act_from_afar(chain: Chain, head: Head) -> None:
+    if head.far_event == TURN:
+        head.up = not head.up
+        return
+    at = locate(chain.lines, head.channels.neighbour[head.far_event], head.time)
+    total, above, _ = far_rates(chain, head, head.far_event, at)
+    _hop(chain, head, head.far_event, at, total, above)
 
 
 @inline
@@ -145,11 +164,13 @@ def _delete_hop(chain: Chain, head: Head, at: int) -> None:
     remove_leg(lines, site, at)
     _become_head(chain, head, other, other_at, slot)
     find_neighbours(chain, head)
+    channel, first = channels.leg_channel[there], channels.channel_start[slot]
+    if channel >= channels.far.first:
+        total, _, drop = far_rates(chain, head, channel, at - 1)
+        head.up = uniform(chain.run.rng) * total < hop_rate(total, -drop)
+        return
     read_rates(chain, head)
-    first = channels.channel_start[slot]
-    count, k = channels.channel_start[slot + 1] - first, 0
-    while channels.op[first + k] != op:
-        k += 1
+    count, k = channels.channel_start[slot + 1] - first, channel - first
     x, y = rate_mixture(head, count, -1)
     total = channel_total(head, k)
     head.up = uniform(chain.run.rng) * total < x * own_rate(head, k, -1) + y * total
@@ -300,10 +321,14 @@ def _fly(chain: Chain, head: Head, rate: float, stop: int) -> int:
     # An event leaves a free tick on each side, for the head to step off to.
     event = flight < per_tick * (sign * (stop - start) - 2)
     head.time = start + sign * (1 + int(flight / per_tick)) if event else stop - sign
+    far = len(head.channels.far.rate) > 0
+    if far:
+        head.far_event = far_event(chain, head, start)
+        far = head.far_event != NOTHING
     turned = len(head.clock_rates) > 0 and turned_by_memory(chain, head, start)
     if run.tuning and len(head.excess) and head.tail_slot >= 0:
         steer(chain, head, head.time - start)
-    return _TURNED if turned else _EVENT if event else _ARRIVED
+    return _TURNED if turned else _FAR if far else _EVENT if event else _ARRIVED
 
 
 @inline
@@ -345,6 +370,8 @@ def _travel(chain: Chain, head: Head, pairs: EndEstimator) -> None:
     find_neighbours(chain, head)
     if len(head.clock_rates):
         head.credit = exponential(chain.run.rng)
+    if len(head.channels.far.rate):
+        head.far_credit = exponential(chain.run.rng)
     passed = False
     while running(chain):
         if passed:
@@ -360,7 +387,9 @@ def _travel(chain: Chain, head: Head, pairs: EndEstimator) -> None:
         outcome = _fly(chain, head, rate, stop)
         if outcome == _TURNED:
             continue
-        if outcome == _EVENT:
+        if outcome == _FAR:
+            _act_from_afar(chain, head)
+        elif outcome == _EVENT:
             pick = uniform(chain.run.rng) * rate
             if pick >= moving:
                 _end_as_kink(chain, head)

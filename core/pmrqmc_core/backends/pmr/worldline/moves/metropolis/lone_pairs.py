@@ -13,41 +13,26 @@ from pmrqmc_core.backends.pmr.sampling.tables import term_value
 from pmrqmc_core.compiled.jit import Ints, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
 
-from ...state.chain import Chain, warmup_gain
-from ...state.control import correct_energy
+from ...state.chain import Chain
 from ...state.kinks import PERIOD, TICK, apply_op, copy_state, wrapped
 from ...state.stretch import propose_op, stretch_ratio
+from ...variates import LONE_PAIRS, Variates, note_variate
 from .pair_groups import PairGroups
-
-_LEAST_GAIN = 0.1
-"""The share of the energy's variance that the variate must explain, or it is not measured. With a
-smaller share, counting the pairs would cost more than it saves."""
-
-
-class Regression(Struct):
-    """Means over the warm-up."""
-
-    centre: float = 0.0
-    spread: float = 0.0
-    """The mean and the variance of the energy."""
-    covariance: float = 0.0
-    variance: float = 0.0
-    """Of the excess of pairs."""
 
 
 class LonePairs(Struct):
     groups: PairGroups
-    fit: Regression
+    variates: Variates
     z: Ints
     blockers: Ints
     latest: Ints
     """For each group, how many kinks block it, and the last of those so far."""
 
 
-def empty_lone_pairs(groups: PairGroups, fit: Regression, sites: int) -> LonePairs:
+def empty_lone_pairs(groups: PairGroups, variates: Variates, sites: int) -> LonePairs:
     blockers, latest = np.zeros((2, len(groups.reach)), np.int32)
     z = np.zeros(sites, np.int32)
-    return LonePairs(groups=groups, fit=fit, z=z, blockers=blockers, latest=latest)
+    return LonePairs(groups=groups, variates=variates, z=z, blockers=blockers, latest=latest)
 
 
 @inline
@@ -75,7 +60,7 @@ def _excess_below(chain: Chain, own: LonePairs, group: int, k: int) -> float:
 
 
 @kernel
-def excess_of_pairs(chain: Chain, own: LonePairs) -> float:
+def _excess_of_pairs(chain: Chain, own: LonePairs) -> float:
     """Return the lone pairs less their expectation. The lines must still hold the kinks."""
     kinks, groups, beta, excess = chain.kinks, own.groups, chain.run.beta, 0.0
     for group in range(len(own.blockers)):
@@ -101,22 +86,7 @@ def excess_of_pairs(chain: Chain, own: LonePairs) -> float:
     return excess
 
 
-@inline
-def _learn(fit: Regression, gain: float, energy: float, excess: float) -> None:
-    fit.centre += gain * (energy - fit.centre)
-    fit.spread += gain * ((energy - fit.centre) ** 2 - fit.spread)
-    fit.covariance += gain * ((energy - fit.centre) * excess - fit.covariance)
-    fit.variance += gain * (excess * excess - fit.variance)
-
-
 @Routine
-def remove_excess(chain: Chain, own: LonePairs) -> None:
-    """Add a multiple of the excess, of at most the 2/β that a pair takes off the energy."""
-    run, fit = chain.run, own.fit
-    if run.tuning:
-        left = chain.reading.energy - chain.reading.subtracted
-        _learn(fit, warmup_gain(chain), left, excess_of_pairs(chain, own))
-    elif fit.covariance < 0 and fit.covariance**2 > _LEAST_GAIN * fit.spread * fit.variance:
-        multiple = min(-fit.covariance / fit.variance, 2 / run.beta)
-        change = multiple * chain.reading.phase.real * excess_of_pairs(chain, own)
-        correct_energy(chain, fit.centre, change)
+def note_lone_pairs(chain: Chain, own: LonePairs) -> None:
+    start = chain.run.work
+    note_variate(chain, own.variates, LONE_PAIRS, _excess_of_pairs(chain, own), start)

@@ -5,8 +5,9 @@ from pmrqmc_core.compiled.program import Routine
 from ...assembly import Assembly, When
 from ...component import GENERAL, Coverage, Move
 from ...state.chain import Chain, round_at_random, running, sweep_size
+from ...variates import LONE_PAIRS, wanted
 from .kink_updates import Updates, kink_update
-from .lone_pairs import Regression, empty_lone_pairs, remove_excess
+from .lone_pairs import empty_lone_pairs, note_lone_pairs
 from .pair_groups import find_pair_groups
 
 _UPDATES = 2.0
@@ -41,9 +42,10 @@ class KinkMoves(Move):
             self._install_control(assembly)
 
     def _install_control(self, assembly: Assembly) -> None:
-        if groups := self.model.table("pairs", lambda: find_pair_groups(self.plan.hamiltonian)):
-            fit = assembly.tuning("lone pairs", Regression)
-            assembly.add(When.MEASURE, remove_excess, empty_lone_pairs(groups, fit, assembly.sites))
+        groups = self.model.table("pairs", lambda: find_pair_groups(self.plan.hamiltonian))
+        if groups and (variates := wanted(assembly, LONE_PAIRS)):
+            own = empty_lone_pairs(groups, variates, assembly.sites)
+            assembly.add(When.MEASURE, note_lone_pairs, own)
 
 
 @Routine

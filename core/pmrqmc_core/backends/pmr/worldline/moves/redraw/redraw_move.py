@@ -4,20 +4,19 @@ from functools import cached_property
 
 import numpy as np
 
-from pmrqmc_core.backends.pmr.sampling.tables import build_functions
 from pmrqmc_core.compiled.jit import Ints, Struct, kernel
 from pmrqmc_core.compiled.program import Routine
 
 from ...assembly import Assembly, When
 from ...component import Coverage, Move
 from ...state.chain import Chain, Counter, running
+from ...state.dense_pairs import without_couplings
 from .action import StepFunction, empty_steps, find_actions
 from .couplings import SiteTerms, build_couplings
-from .dense_energy import DenseEnergy, find_dense_energy
 from .drives import Drives, build_drives, driving_ops, served_sites
 from .heat_bath import Filter, draw_by_filter, draw_independently, empty_filter
 from .pieces import Pieces, cut_line, empty_pieces, join_line, line_action
-from .tail import Split, find_split, without_couplings
+from .tail import Split, find_split
 from .vetoes import Vetoes, build_vetoes, veto_pieces
 
 _MAX_CUTS = 1e5
@@ -48,7 +47,6 @@ class TailedRedrawer(Struct):
 
 class Redraw(Move):
     name = "redraw"
-    updates_diagonal = True
 
     @property
     def _drives(self) -> Drives:
@@ -68,13 +66,13 @@ class Redraw(Move):
 
     @property
     def _split(self) -> Split | None:
-        if not self._suffices:
+        if not (self._suffices and (dense := self.model.dense_pairs)):
             return None
-        return self.model.table("split", lambda: find_split(self.plan.hamiltonian, self._drives))
+        return self.model.table("split", lambda: find_split(dense, self._drives))
 
     @property
-    def finds_diagonal(self) -> bool:
-        return self._split is not None
+    def updates_diagonal(self) -> bool:  # type: ignore[override]
+        return self._split is None
 
     def coverage(self) -> Coverage:
         if not self._suffices:
@@ -98,16 +96,6 @@ class Redraw(Move):
             passes=1 + len(split.coupling) // _SITES_PER_PASS,
         )
         assembly.add(When.ON_LINES, _redraw_tailed_lines, tailed)
-        assembly.add(When.DIAGONAL, find_dense_energy, self._energy(split, assembly.state.levels))
-
-    def _energy(self, split: Split, levels: int) -> DenseEnergy:
-        form, sites = self.plan.hamiltonian, len(split.coupling)
-        rest = self.model.table(
-            ("uncoupled energy", levels),
-            lambda: build_functions([without_couplings(form, split.pairs).diagonal], sites, levels),
-        )
-        field, now = np.empty(sites), np.empty(len(rest.owner))
-        return DenseEnergy(coupling=split.coupling.ravel(), rest=rest, field=field, now=now)
 
     def _couplings(self) -> SiteTerms:
         form, split = self.plan.hamiltonian, self._split

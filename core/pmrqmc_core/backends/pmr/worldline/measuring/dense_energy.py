@@ -7,9 +7,9 @@ from pmrqmc_core.backends.pmr.sampling.tables import Functions
 from pmrqmc_core.compiled.jit import Reals, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
 
-from ...state.averaging import time_average
-from ...state.chain import Chain
-from ...state.kinks import TICK, apply_op, copy_state
+from ..state.averaging import time_average
+from ..state.chain import Chain
+from ..state.kinks import TICK, copy_state
 
 
 class DenseEnergy(Struct):
@@ -31,22 +31,21 @@ def _add_row(own: DenseEnergy, site: int, change: float) -> None:
 
 @kernel
 def _average_pairs(chain: Chain, own: DenseEnergy) -> float:
-    """Every kink must shift one site."""
     tables, kinks, z, total = chain.tables, chain.kinks, chain.z, 0.0
     copy_state(kinks, z)
     for site in range(len(z)):
         own.field[site] = 0.0
     for site in range(len(z)):
-        if z[site]:
+        if z[site] and tables.dims[site] == 2:
             total += z[site] * own.field[site]
             _add_row(own, site, float(z[site]))
     for k in range(kinks.count):
-        site = tables.shift_site[tables.shift_start[kinks.op[k]]]
-        before = z[site]
-        apply_op(tables, kinks.op[k], z)
-        change = float(z[site] - before)
-        total += change * own.field[site] * (1 - kinks.time[k] * TICK)
-        _add_row(own, site, change)
+        for leg in range(tables.shift_start[kinks.op[k]], tables.shift_start[kinks.op[k] + 1]):
+            site = tables.shift_site[leg]
+            if tables.dims[site] == 2:
+                change, z[site] = 1.0 - 2 * z[site], 1 - z[site]
+                total += change * own.field[site] * (1 - kinks.time[k] * TICK)
+                _add_row(own, site, change)
     chain.run.work += (len(z) + kinks.count) * (10 + len(z) // 4)
     return total
 
