@@ -24,7 +24,10 @@ A basis with a sign problem has less to lose."""
 _CLUSTERS, _WORM, _WORM_AND_SEAM, _SEAM = 1.0, 2.0, 8.0, 32.0
 """The rough cost of a kink under each set of moves. Only their order matters much."""
 _SOURCES = 8.0
-"""What measuring by sources adds to that. With less, a basis could starve an observable."""
+"""What measuring by sources adds to that. With less, a basis could starve an observable.
+A source that takes n of the widest kinks to close costs n² times as much."""
+_PARTNERS = 8
+"""Past so many terms of D₀ on each site, the cost of a kink grows with their number."""
 _SELDOM = 0.5
 """Below this β·amplitude, kinks that measure a part are so rare that it costs as a source does."""
 _SPARE_PRODUCTS, _GROWTH = 4000, 12
@@ -116,15 +119,21 @@ def _score(plan: Plan, beta: float) -> Score:
         return Score(True, math.inf, math.inf)
     mix, sites = mix_of(plan, beta), len(plan.hamiltonian.dims)
     per_kink = _cost_per_kink(mix.covered) if plan.hamiltonian.permutations else _CLUSTERS
-    sources = sum(len(move.parts) for move in mix.moves if move.name == "seam")
-    sources += sum(p.counted(beta) and beta * p.strength < _SELDOM for p in plan.probes)
+    sources = [part for move in mix.moves if move.name == "seam" for part in move.parts]
+    rare = sum(p.counted(beta) and beta * p.strength < _SELDOM for p in plan.probes)
     signed = not plan.layout.sign_free
     # A sign falls exponentially with the kinks, so fewer of them matter more than faster moves.
-    measured = per_kink + _SOURCES * mix.measures("seam")
-    cost = math.sqrt(per_kink) * (kinks + 1) ** 2 if signed else measured * (kinks + sites)
+    step = per_kink * max(1, 2 * len(plan.hamiltonian.diagonal) / max(sites, 1) / _PARTNERS)
+    measured = step + _SOURCES * _closing_kinks(plan, sources) ** 2
+    cost = math.sqrt(step) * (kinks + 1) ** 2 if signed else measured * (kinks + sites)
     if plan.pairing and mix.measures("seam"):  # one pair at a time, where others measure all
         cost *= _SEAM * sites
-    return Score(signed, cost * (1 + sources / max(sites, 1)), per_kink)
+    return Score(signed, cost * (1 + (len(sources) + rare) / max(sites, 1)), per_kink)
+
+
+def _closing_kinks(plan: Plan, sources: list[int]) -> int:
+    widest = max((len(part.shifts) for part in plan.hamiltonian.permutations), default=math.inf)
+    return max((math.ceil(len(plan.parts[op].shifts) / widest) or 1 for op in sources), default=0)
 
 
 def _cost_per_kink(covered: Coverage) -> float:
