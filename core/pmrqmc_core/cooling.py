@@ -150,7 +150,7 @@ class Cooling:
                 return Climb(beta)
             # A plateau is tested further only while that is cheap.
             ahead = _STEP * (1 if math.isinf(plateau) else _THRIFT)
-            if not self._affords(
+            if not self.affords(
                 ahead * run.ensemble.work, ahead * (self._clock.elapsed() - before)
             ):
                 doublets = max(4 * found.value[-1].real / beta, 1) if has_times else 1.0
@@ -159,7 +159,7 @@ class Cooling:
                 return stopped("the values still change", beta)
             last, beta = found, _STEP * beta
 
-    def _affords(self, work: float, seconds: float) -> bool:
+    def affords(self, work: float, seconds: float) -> bool:
         tolerance, timeout, _ = self._settings.goal
         if timeout:
             return self._clock.elapsed() + seconds < _CLIMB_SHARE * timeout
@@ -204,7 +204,7 @@ class Cooling:
             if is_precise and (is_fading or not moves.any()):
                 return solution, beta, left, False
             has_time = 1.5 * (self._clock.elapsed() - before) < self.time_left()
-            affords = has_time if timeout else self._affords(2 * ensemble.warmup_work, 0)
+            affords = has_time if timeout else self.affords(2 * ensemble.warmup_work, 0)
             if not affords or LOST_SIGN in cold.doubts() or beta * self._usual > _LAST:
                 return solution, beta, left, bool(moves.any())
             warm, beta = cold, 2 * beta
@@ -218,15 +218,19 @@ def _changes(warm: Estimates, cold: Estimates) -> tuple[bool, bool]:
 
 
 def _probe(problem: Problem) -> Quantity:
-    """Return the susceptibility of Σ ±level/(highest level), with fixed, uneven weights."""
+    """Return the susceptibility of Σ w·level/(highest level), with fixed, random weights w.
+
+    They are complex, as two states are then far less likely to have nearly the same sum.
+    """
     rng, products = np.random.default_rng(0), []
     for site, dim in enumerate(problem.dims):
         values = tuple(np.linspace(0, 1, dim) + 0j) if dim else (0j, 1 + 0j)
-        weight = rng.choice([-1, 1]) * rng.uniform(0.5, 1.5)
+        weight = rng.uniform(0.5, 1.5) * np.exp(2j * np.pi * rng.random())
         if dim or not any(problem.dims):  # An uncut mode could no longer be summed exactly.
             products.append(Product(complex(weight), ((site, (Band(0, values),)),)))
-    operand = Operand(problem.hamiltonian.terms._replace(products=products))
-    return TwoPoint(Response("susceptibility"), (operand, operand), str)
+    adjoint = [x._replace(coefficient=x.coefficient.conjugate()) for x in products]
+    a, b = (Operand(problem.hamiltonian.terms._replace(products=x)) for x in (adjoint, products))
+    return TwoPoint(Response("susceptibility"), (a, b), str)
 
 
 def _lasting_seeds(settings: Settings) -> np.random.SeedSequence:

@@ -17,6 +17,9 @@ from pmrqmc_core.statistics.spectra import Data
 from pmrqmc_plugin._solvers.call import Call
 from pmrqmc_plugin._solvers.products import known_products
 
+_HUGE = 1e100
+"""Past this a square could overflow. A run with such values has warned."""
+
 
 class Decays:
     """Several operators share one run, as the diagonal of a correlation matrix."""
@@ -57,7 +60,7 @@ class Decays:
         found = report.requested
         series = coarse_enough(report.series, len(found.value))
         table = deviations(series, report.request.formulas, found)
-        values = np.nan_to_num(found.value.real, posinf=0, neginf=0)  # Such a run has warned.
-        errors = np.nan_to_num(found.stderr, nan=1e100, posinf=1e100)
+        values = np.where(np.abs(found.value.real) < _HUGE, found.value.real, 0)
+        errors = np.fmin(found.stderr, _HUGE)
         each = (slice(k * (self.count + 1), None, self.count**2) for k in range(self.count))
         return [Data(taus, values[k], covariance(table[k], errors[k])) for k in each]

@@ -135,7 +135,7 @@ class _Search:
         gap, h = self._usual, self._call.problem.hamiltonian.form
         most = _HIGHEST * max((x.bound() for x in (*h.diagonal, *h.shifting_terms)), default=1.0)
         for _ in range(_MOST_GUESSES):
-            data = self._measure(gap, BRIEF, 0.1)[0]
+            data, solution = self._measure(gap, BRIEF, 0.1)
             taus, values, errors = data.taus, data.values, np.diag(data.covariance)
             if self._constant:
                 errors = errors + errors[-1] - 2 * data.covariance[-1]
@@ -155,5 +155,8 @@ class _Search:
             slope = max(slope, gap / 8) if self._constant else slope
             old, gap = max(abs(gap), self._scale(gap)), min(slope, most)
             if 0.7 < max(abs(gap), self._scale(gap)) / old < 1.5:
+                break
+            timed = self._call.settings.goal.timeout
+            if not (timed or self._cooling.affords(solution.runs[0].ensemble.work / 2, 0)):
                 break
         return gap

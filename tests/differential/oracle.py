@@ -62,6 +62,7 @@ class Thermal:
         def kernel(m, n):
             return beta * np.exp(-beta * np.minimum(m, n)) * exprel(-beta * np.abs(m - n))
 
+        a, b = (x - self._constant(x) for x in (a, b))
         means = self.expect(a, beta) * self.expect(b, beta)
         return self._paired(a, b, beta, kernel) - beta * means
 
@@ -87,6 +88,10 @@ class Thermal:
         steps = (x[:, None] - x + period / 2) % period - period / 2
         current, curvature = qt.Qobj(1j * steps * self.matrix), qt.Qobj(-(steps**2) * self.matrix)
         return self.expect(curvature, beta) - self.susceptibility(current, current, beta)
+
+    def _constant(self, op):
+        """Taking it off changes no susceptibility, and saves the digits that its square costs."""
+        return op.tr() / len(self.matrix)
 
     def _paired(self, a, b, beta, kernel):
         """Return Σ aₘₙ bₙₘ kernel(Eₘ, Eₙ)/Z, with m in the sector."""
