@@ -13,6 +13,7 @@ from differential.drawing import draw_case
 from differential.quantities import QUANTITIES
 from pmrqmc_core import cooling
 from pmrqmc_core.backends.lanczos import lowest, needs
+from pmrqmc_core.backends.pmr.worldline.moves.directed import far_tables
 from pmrqmc_core.running import budget, warmup_rules
 
 MOST_SIGMAS = 5
@@ -26,8 +27,14 @@ _HASTE = [
     (warmup_rules, "_LEAST_WORK", warmup_rules._LEAST_WORK // 4),
 ]
 """A quarter of the usual work, and little patience with doubts. A timeout would not be seeded."""
-_AS_IF_LARGE = [(needs, "LARGEST_DENSE", 4), (lowest, "MOST_LOW_STATES", 1)]
-"""In every second case, so that small subspaces get recursions and random vectors."""
+_AS_IF_LARGE = [
+    (needs, "LARGEST_DENSE", 4),
+    (lowest, "MOST_LOW_STATES", 1),
+    (far_tables, "WEAK", 0.6),
+    (far_tables, "FEWEST_FAR", 1),
+]
+"""In every second case, so that small subspaces get recursions and random vectors, and the worm has
+far channels."""
 _REFUSALS = re.compile(
     "unbounded below|give no snapshots|past the limit of|cannot be integrated out|half a period"
     r"|with boson modes|any function of b \+ b†|no free energy or entropy in a sector|no last level"

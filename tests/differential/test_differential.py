@@ -2,9 +2,17 @@
 
 import itertools
 
+import numpy as np
 import pytest
 
-from differential.features import CHOICES, Features, covering, is_promised, pairs_of
+from differential.features import (
+    CHOICES,
+    Features,
+    covering,
+    is_promised,
+    pairs_of,
+    random_features,
+)
 from differential.judging import judge
 from differential.quantities import QUANTITIES
 
@@ -54,3 +62,10 @@ def test_every_pair_of_features(quantity):
 )
 def test_pairs_that_need_a_plain_model_to_show_a_fault(features):
     check([(seed, PLAIN._replace(**features)) for seed in range(6)])
+
+
+@pytest.mark.parametrize("seed", [301738, 300554, 310882])
+def test_cases_that_the_long_part_has_found(seed):
+    """A hidden doublet, errors whose squares overflow, and determinants that are exactly 0."""
+    verdict = judge(random_features(np.random.default_rng([seed, 2])), seed)
+    assert verdict.outcome in ("right", "warned"), verdict

@@ -41,8 +41,8 @@ ORDERS = {
         backends quantities driver cooling""",
     CORE / "backends": "protocol * registry",
     PMR: "analysis bases modes planning sampling walk worldline sampler_choice rewriting backend",
-    PMR / "worldline": """state memory model assembly component measuring moves registry mix sharing
-        remembering sweep winding lingering pooling worldline_sampler glued_sampler""",
+    PMR / "worldline": """state memory model assembly component variates measuring moves registry
+        mix sharing remembering sweep winding lingering pooling worldline_sampler glued_sampler""",
     PMR / "worldline" / "moves": "*",
     CORE / "backends" / "determinant": """polynomials model signs wick samples flavours baths
         symmetry moments readers free decoupling projection lattice phonons translation formula

@@ -180,7 +180,8 @@ def green_matrices(left: Stack, right: Stack) -> tuple[Numbers, Numbers, Numbers
 def log_determinant(whole: Stack) -> complex:
     """Return ln det(1 + U e^D T), summed over all flavours."""
     u, t = _halves(whole)
-    phases, logs = np.linalg.slogdet(np.concatenate([u + t, whole.u]))
+    with np.errstate(divide="ignore", invalid="ignore"):  # A weight can be exactly 0.
+        phases, logs = np.linalg.slogdet(np.concatenate([u + t, whole.u]))
     return complex(logs.sum() + np.maximum(whole.logs, 0).sum(), np.angle(phases.prod()))
 
 

@@ -10,7 +10,6 @@ from pmrqmc_core.backends.pmr.planning.plan import Plan
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.deadline import check_deadline
 
-from .measuring.toggle_tables import Toggles, find_toggles
 from .memory.filters import BathTables, build_bath_tables
 from .memory.tables import ChannelTables, LinkTables, build_channel_tables, build_links
 from .state.dense_pairs import DensePairs, find_dense_pairs
@@ -53,13 +52,6 @@ class Model:
     @property
     def dense_pairs(self) -> DensePairs | None:
         return self.table("dense pairs", lambda: find_dense_pairs(self.plan.hamiltonian))
-
-    @property
-    def toggles(self) -> Toggles | None:
-        """Their mean is known only for weights that are positive and local in time."""
-        if self.remembers or self.plan.problem.replicas or not self.plan.layout.sign_free:
-            return None
-        return self.table("toggles", lambda: find_toggles(self.plan.hamiltonian))
 
     @property
     def scales(self) -> Reals:

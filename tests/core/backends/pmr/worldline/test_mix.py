@@ -26,8 +26,11 @@ def sampler_of(name, beta=1.0):
     ("name", "folders"),
     [
         ("ferromagnet", {"cluster"}),
-        ("long_range", {"state", "directed", "classical"}),
-        ("three_site", {"state", "directed", "classical", "metropolis", "seam", "sharing"}),
+        ("long_range", {"state", "directed", "classical", "variates"}),
+        (
+            "three_site",
+            {"state", "directed", "classical", "metropolis", "seam", "sharing", "variates"},
+        ),
     ],
 )
 def test_a_model_compiles_only_the_moves_that_it_uses(monkeypatch, name, folders):

@@ -23,7 +23,7 @@ from ..state.chain import Chain
 from ..state.kinks import PERIOD, TICK
 from ..state.lines import state_before
 from ..variates import TOGGLES, Variates, note_variate, wanted
-from .toggle_tables import Toggles
+from .toggle_tables import Toggles, find_toggles
 
 _Matrix = tuple[float, float, float, float]
 """A 2 × 2 matrix, row by row."""
@@ -42,15 +42,22 @@ class ToggleSums(Struct):
 class ToggleMeans(Estimator):
     name = "toggles"
 
+    @property
+    def _toggles(self) -> Toggles | None:
+        return self.model.table("toggles", lambda: find_toggles(self.plan.hamiltonian))
+
     def applies(self, moves: list[Move]) -> bool:
-        return any(move.on_lines and move.amount for move in moves) and bool(self.model.toggles)
+        """The mean is known only for weights that are positive, and local in time."""
+        if self.model.remembers or self.plan.problem.replicas or not self.plan.layout.sign_free:
+            return False
+        # Clusters and redraws are so fast that it would not pay beside them alone.
+        return any(move.name in ("directed", "metropolis") and move.amount for move in moves)
 
     def install(self, assembly: Assembly) -> None:
-        assert self.model.toggles
-        if not (variates := wanted(assembly, TOGGLES)):
+        if not (self._toggles and (variates := wanted(assembly, TOGGLES))):
             return
         own = ToggleSums(
-            toggles=self.model.toggles,
+            toggles=self._toggles,
             variates=variates,
             cursor=np.zeros(assembly.sites, np.int64),
             z=np.zeros(assembly.sites, np.int32),

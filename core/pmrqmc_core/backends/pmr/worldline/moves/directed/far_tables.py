@@ -40,7 +40,7 @@ def split_channels(channels: Channels, dims: Ints) -> None:
         strength=strength[table[far]],
         threshold=threshold,
         alias=alias,
-        rate=np.bincount(slot[far], strength[table[far]], slots),
+        rate=np.bincount(slot[far], strength[table[far]], slots).astype(np.float64),
     )
     channels.channel_start = channels.channel_start - start
     _reorder(channels, np.argsort(far, kind="stable"))

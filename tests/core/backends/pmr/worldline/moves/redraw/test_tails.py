@@ -9,8 +9,10 @@ import qutip as qt
 from models import Lazy, forms
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
 from pmrqmc_core.backends.pmr.planning.problem import FormProblem
+from pmrqmc_core.backends.pmr.worldline.measuring.energy import DiagonalEnergy
 from pmrqmc_core.backends.pmr.worldline.model import model_of
-from pmrqmc_core.backends.pmr.worldline.moves.redraw import redraw_move, tail
+from pmrqmc_core.backends.pmr.worldline.moves.redraw import tail
+from pmrqmc_core.backends.pmr.worldline.state import dense_pairs
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY, ENERGY_SQUARED
@@ -48,13 +50,13 @@ def sampler_of(H):
 
 def split_of(sampler):
     assert sampler.mix.uses("redraw")
-    return model_of(sampler.plan)._tables["split"]
+    return model_of(sampler.plan)._tables.get("split")
 
 
 @pytest.fixture
 def forced(monkeypatch):
     monkeypatch.setattr(tail, "_TAIL_STRENGTH", 6.0)
-    monkeypatch.setattr(tail, "_LEAST_PARTNERS", 0)
+    monkeypatch.setattr(dense_pairs, "_LEAST_PARTNERS", 0)
 
 
 @pytest.mark.usefixtures("forced")
@@ -68,8 +70,14 @@ def test_vetoes_alone(model, dims, weak):
     run_alone(model, dims, {"redraw": 1}, sweeps=6, chains=100_000).assert_exact(changed=0.4)
 
 
+def hopping(s):
+    lower = [s.s(i, qt.destroy(size)) for i, size in enumerate([2, 3, 2])]
+    hops = lower[0].dag() * lower[2] + 0.7 * lower[1].dag() * lower[2]
+    return mixed(s) - hops - hops.dag() + lower[1].dag() ** 2 * lower[1] ** 2
+
+
 @pytest.mark.usefixtures("forced")
-@pytest.mark.parametrize("model", [uneven, mixed])
+@pytest.mark.parametrize("model", [uneven, mixed, hopping])
 def test_the_dense_energy_is_that_of_the_general_tables(model, monkeypatch):
     def bins():
         sampler = sampler_of(model(Lazy()))
@@ -77,7 +85,7 @@ def test_the_dense_energy_is_that_of_the_general_tables(model, monkeypatch):
         return sampler.advance(state, Order(200, 1, tune=True)).bins[:, [ENERGY, ENERGY_SQUARED]]
 
     dense = bins()
-    monkeypatch.setattr(redraw_move.Redraw, "finds_diagonal", False)  # the estimator runs last
+    monkeypatch.setattr(DiagonalEnergy, "_quantum", False)
     assert dense == pytest.approx(bins(), abs=1e-10)
 
 
