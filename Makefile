@@ -32,7 +32,9 @@ bench: $(VENV)/.alps $(VENV)/.quspin $(VENV)/.test
 	$(BIN)/python benchmarks/beside_specialists.py
 	$(BIN)/python benchmarks/determinants.py
 	$(BIN)/python benchmarks/lanczos.py
-	$(BIN)/python benchmarks/scans_and_ground_states.py
+	$(BIN)/python benchmarks/scans.py
+	$(BIN)/python benchmarks/ground_states.py
+	$(BIN)/python benchmarks/beside_pyalps.py
 	$(BIN)/python benchmarks/targets.py
 	$(BIN)/python benchmarks/measuring_cost.py
 

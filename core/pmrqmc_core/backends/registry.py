@@ -66,11 +66,13 @@ def choose(question: Question, session: Session, cold: float = math.inf) -> Offe
 def _cheapest(offers: list[Offer]) -> tuple[Offer, float | None]:
     """Return an offer, and its sign if that was tried.
 
-    A sign s multiplies the cost by 1/s². If no sign can be told from 0, the dearest is taken.
+    A sign s multiplies the cost by 1/s². If no sign can be told from 0, the last offer is taken, as
+    the later back ends have the milder sign problems.
     """
-    best, least, found = max(offers, key=lambda offer: offer.cost), math.inf, None
-    for offer in sorted(offers, key=lambda offer: offer.cost):
-        if offer.cost >= least or (offer is best and least == math.inf):
+    best, least, found = offers[-1], math.inf, None
+    by_cost = sorted(offers, key=lambda offer: offer.cost)
+    for offer in by_cost:
+        if offer.cost >= least or (offer is best is by_cost[-1] and least == math.inf):
             break
         sign = _sign(offer)
         if offer.cost < least * sign**2:

@@ -15,6 +15,12 @@ from pmrqmc_core.compiled.jit import Reals
 _ALLOWED = 13.3
 """The χ² by which a spectrum may fit worse than the best. It is the 99% point for four degrees of
 freedom. Positivity leaves a fit about as many, and each bound depends on only one of them."""
+_SMOOTHING = 6.0
+"""The χ² that the best estimate gives up to be smooth. With less it has spikes that the data do not
+call for, and with more it blurs true lines."""
+_MOST_HALVINGS, _MOST_STEPS, _LARGEST_EXPONENT = 80, 30, 300.0
+"""Of the entropy's weight, and of Newton's method at each. An estimate that is cut short by these
+is only smoother than it should be."""
 _SPACING = 0.015
 """Of the lines that stand for S, as a share of |ω|. A true line between two is off by about
 _SPACING²/8 of G, which counts as one more error. Closer ones would slow the programs down."""
@@ -84,7 +90,10 @@ def bounds(data: Data, beta: float, symmetric: bool, frequencies: Reals, width: 
     lower, upper = np.clip(lower, 0, best := targets @ weights), np.maximum(upper, best)
     # A line between two of the grid's can add this much more or less to a Gaussian.
     lower, upper = np.maximum(lower - upper / 256, 0), upper * (1 + 1 / 256)
-    smooth = targets @ _mean_fit(kernel, values)
+    smooth = best
+    if weights.any():
+        default = _default_model(lines, weights)
+        smooth = targets @ _most_entropic_fit(kernel, values, default, least + _SMOOTHING)
     return Bounds(
         np.clip(smooth, lower, upper), lower, upper, bool(least < special.chdtri(len(values), 1e-5))
     )
@@ -100,13 +109,42 @@ def _lines(taus: Reals, frequencies: Reals, width: float) -> Reals:
     return np.unique(np.concatenate([graded, -graded, np.abs(near), -np.abs(near)]))
 
 
-def _mean_fit(kernel: Reals, values: Reals) -> Reals:
-    """Return the mean of the best fits to some resampled data, which evens out their spikes."""
-    rng = np.random.default_rng(0)
-    noises = rng.standard_normal((16, len(values))) / 2
-    return np.asarray(
-        np.mean([best_fit(kernel, values + x)[0] for x in (*noises, *-noises)], axis=0)
-    )
+def _most_entropic_fit(kernel: Reals, values: Reals, default: Reals, misfit: float) -> Reals:
+    """Return the weights s nearest to ``default`` in relative entropy whose χ² is ``misfit``.
+
+    With the entropy weighed by α, s = default·exp(kernelᵀy), where y minimises the convex function
+    Σs − values·y + α‖y‖²/2, and χ² = ‖αy‖². Newton's method follows y as α falls.
+    """
+
+    def state(y: Reals, alpha: float) -> tuple[Reals, float]:
+        weights = default * np.exp(np.minimum(y @ kernel, _LARGEST_EXPONENT))
+        return weights, float(weights.sum() - values @ y + alpha * (y @ y) / 2)
+
+    y, weights = np.zeros(len(values)), default
+    first = float(np.sum(kernel**2 @ default))
+    for alpha in first * 2.0 ** -np.arange(_MOST_HALVINGS):
+        for _ in range(_MOST_STEPS):
+            weights, cost = state(y, alpha)
+            slope = kernel @ weights - values + alpha * y
+            if slope @ slope < 0.01:
+                break
+            curvature = (kernel * weights) @ kernel.T + alpha * np.eye(len(y))
+            step = np.linalg.lstsq(curvature, slope, rcond=None)[0]
+            shorter = (step / 2**k for k in range(_MOST_STEPS))
+            y = y - next((x for x in shorter if state(y - x, alpha)[1] < cost), 0)
+        if alpha**2 * (y @ y) <= misfit:
+            break
+    return weights
+
+
+def _default_model(lines: Reals, best: Reals) -> Reals:
+    """Return the weights of the best fit, spread over a bump as wide as most of them are."""
+    shares = np.cumsum(best) / best.sum()
+    low, high = lines[np.searchsorted(shares, [0.02, 0.98])]
+    spacing = np.gradient(lines)
+    scaled = (lines - (low + high) / 2) / max(high - low, 4 * spacing[best.argmax()])
+    bump = spacing / (1 + scaled**4)
+    return np.asarray(bump * best.sum() / bump.sum())
 
 
 def _extremes(kernel: Reals, values: Reals, radius: float, target: Reals) -> tuple[float, float]:

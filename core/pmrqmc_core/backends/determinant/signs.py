@@ -8,6 +8,10 @@ particles in one set turns a half-filled, bipartite, repulsive model into such a
 
 *The split orthogonal group.* Real hops and repulsions all join the two sides of a bipartite graph,
 at half filling (Wang, Liu, Iazzi, Troyer and Harcos, arXiv:1506.05349).
+
+*Impurities.* No two interacting modes are joined by hops. Each one's bath is then a chain in some
+basis, on which fermions cannot pass each other (Yoo, Chandrasekharan, Kaul, Ullmo and Baranger,
+cond-mat/0412771).
 """
 
 from dataclasses import replace
@@ -56,6 +60,9 @@ def gauged(model: Model) -> Gauged:
         return plain
     if (twins := _as_twins(plain)) or model.phonons:
         return twins or plain
+    interacting = np.unique(model.pairs)
+    if len(np.unique(model.components()[interacting])) == len(interacting):
+        return plain._replace(proof="each interacting mode has a bath of its own")
     if _has_kramers_pairs(model):
         return plain._replace(proof="time reversal pairs the eigenvalues with their conjugates")
     if _is_split_orthogonal(plain.model):

@@ -62,6 +62,14 @@ def star(sites, levels, amplitudes):
     return H, n[0] * n[1]
 
 
+def test_a_cold_impurity_has_no_sign_problem_at_any_filling():
+    H, _ = star(Lazy(), np.linspace(-2, 1.5, 30), np.full(30, 0.2))
+    assert "bath of its own" in pmr.sign_problem(H, method="auto").reason
+    result = pmr.thermal_solve(H, 20, target_tol=1, seeds=1, chains=2)
+    assert result.stats["method"] == "determinant"
+    assert result.sign == 1
+
+
 def test_a_large_bath():
     """Of the copies of a level, one combination couples and the others are free."""
     levels, amplitudes, copies = np.array([-0.5, 0.8]), np.array([0.6, 0.4]), 20

@@ -1,16 +1,14 @@
-"""What order parameters and scans cost, and ground states beside published energies.
+"""What order parameters and scans cost.
 
-python benchmarks/scans_and_ground_states.py [moments] [scan] [ground]
+python benchmarks/scans.py [moments] [scan]
 """
 
-import math
 import resource
 import sys
 import time
 import warnings
 
 import numpy as np
-import openfermion as of
 import qutip as qt
 
 import pmrqmc_plugin as pmr
@@ -20,11 +18,6 @@ from pmrqmc_core.running import threads
 def ising(lattice, field):
     X, Z = ([pmr.local(m, i) for i in lattice.sites] for m in (qt.sigmax(), qt.sigmaz()))
     return -sum(Z[i] * Z[j] for i, j in lattice.bonds()) - field * sum(X), sum(Z) / len(Z)
-
-
-def heisenberg(lattice):
-    P = [[pmr.local(2 * m, i) for m in qt.jmat(0.5)] for i in lattice.sites]
-    return sum(P[i][a] * P[j][a] for i, j in lattice.bonds() for a in range(3))
 
 
 def moments():
@@ -78,24 +71,7 @@ def _peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def ground():
-    """The energies are from VarBench (Wu et al., Science 386, 296), with Pauli matrices."""
-    cases = {
-        "Heisenberg 10×10, open": (heisenberg(pmr.lattice("square", 10, False)), -251.46248, 0.03),
-        "Ising ring of 32, h = 1": (ising(pmr.lattice("chain", 32), 1)[0], -40.76003249, 0.005),
-        "Hubbard 8×8, U = 4": (of.fermi_hubbard(8, 8, 1, 4, 2) + 128, -55.063, 0.1),
-    }
-    for name, (H, published, tolerance) in cases.items():
-        start = time.perf_counter()
-        result = pmr.thermal_solve(H, math.inf, target_tol=tolerance, timeout=60, seeds=1)
-        seconds, beta = time.perf_counter() - start, result.stats["beta reached"]
-        pmr.thermal_solve(H, beta / 2, target_tol=tolerance, timeout=60, seeds=1)
-        ratio = seconds / (time.perf_counter() - start - seconds)
-        print(f"{name}: {result.energy!r} for {published}, {seconds:.0f} s, β = {beta:g}", end="")
-        print(f"; ÷ one run at half that β: {ratio:.1f}", flush=True)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pmr.ConvergenceWarning)
-    for part in sys.argv[1:] or ["moments", "scan", "ground"]:
-        {"moments": moments, "scan": scan, "ground": ground}[part]()
+    for part in sys.argv[1:] or ["moments", "scan"]:
+        {"moments": moments, "scan": scan}[part]()
