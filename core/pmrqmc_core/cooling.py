@@ -28,7 +28,7 @@ from pmrqmc_core.running.stopping import Goal
 from pmrqmc_core.statistics.doubts import LOST_SIGN
 from pmrqmc_core.statistics.drift import SIGMAS, Drift
 from pmrqmc_core.statistics.jackknife import Estimates
-from pmrqmc_core.statistics.known import MEAN_ENERGY, SPECIFIC_HEAT
+from pmrqmc_core.statistics.known import AVERAGE_SIGN, MEAN_ENERGY, SPECIFIC_HEAT
 from pmrqmc_core.storage.archive import read_archive, write_archive
 
 _FIRST, _COLD, _DEGENERATE, _LAST = 2.0, 16.0, 2048.0, 1e9
@@ -42,6 +42,8 @@ _GROWTH = 0.1
 """A response has grown if it has by this share, beyond its noise."""
 _CLIMB_SHARE, _CLIMB_SECONDS, _PURSUIT = 0.35, 8.0, 8
 """Of a timeout; or the work of a short run per 20 sites, and its factor with a tolerance."""
+_LONG_OVER_SHORT = 2.0
+"""The least time of the two long runs, over that of a short one at the same β."""
 _WARM, _FINAL = 1.2, 0.7
 """The errors of the two long runs over the tolerance. With their drift, they mostly meet it."""
 _WARM_SHARE, _FINAL_SHARE = 0.25, 0.93
@@ -154,10 +156,21 @@ class Cooling:
                 ahead * run.ensemble.work, ahead * (self._clock.elapsed() - before)
             ):
                 doublets = max(4 * found.value[-1].real / beta, 1) if has_times else 1.0
+                if cools:
+                    beta *= self._leap(found, self._clock.elapsed() - before)
                 return stopped("a larger one would take too long", beta, 0 if cools else doublets)
             if beta * self._usual > _LAST:
                 return stopped("the values still change", beta)
             last, beta = found, _STEP * beta
+
+    def _leap(self, found: Estimates, seconds: float) -> float:
+        """Return by how much more the long runs can raise β than a short run of these seconds.
+
+        The energy still falls, so their time is better spent on a large β than on a small error.
+        """
+        if not self._settings.goal.timeout or found.value[AVERAGE_SIGN].real < 1:
+            return 1.0
+        return float(np.clip(self.time_left() / (_LONG_OVER_SHORT * seconds), 1, 2 * _STEP))
 
     def affords(self, work: float, seconds: float) -> bool:
         tolerance, timeout, _ = self._settings.goal

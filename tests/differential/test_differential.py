@@ -52,7 +52,7 @@ def test_every_pair_of_features(quantity):
 @pytest.mark.parametrize(
     "features",
     [
-        {"quantity": "Rényi entropy", "width": 3},
+        {"quantity": "Rényi entropy", "width": 3, "couplings": "flips"},
         {"quantity": "Rényi entropy", "sector": "nonlinear", "couplings": "flips"},
         {"quantity": "variance", "mode": True, "observable": "scaled"},
         {"quantity": "specific heat", "scale": "one huge"},
@@ -64,8 +64,8 @@ def test_pairs_that_need_a_plain_model_to_show_a_fault(features):
     check([(seed, PLAIN._replace(**features)) for seed in range(6)])
 
 
-@pytest.mark.parametrize("seed", [301738, 300554, 310882])
+@pytest.mark.parametrize("seed", [301738, 300554, 310882, 312549])
 def test_cases_that_the_long_part_has_found(seed):
-    """A hidden doublet, errors whose squares overflow, and determinants that are exactly 0."""
+    """A hidden doublet, errors whose squares overflow, a determinant of 0, and lost digits."""
     verdict = judge(random_features(np.random.default_rng([seed, 2])), seed)
     assert verdict.outcome in ("right", "warned"), verdict

@@ -15,7 +15,7 @@ def exact_values(
 ) -> Formula:
     """The variances of diagonal operators follow the values, as hidden ones."""
     reader, beta = asked.reader, state.beta
-    (energy, variance), rounding = state.energy_and_variance(), state.rounding
+    (energy, variance, blur), rounding = state.energy_and_variance(), state.rounding
     size = abs(energy) + float(np.abs(asked.flavours.bands[0]).sum())
     if own := asked.energy:
         energy, size = (own.offsets + state.read(own)[0])[0].real, own.magnitudes[0]
@@ -41,4 +41,5 @@ def exact_values(
         offsets = (offsets.real + offsets.imag**2) / (beta or 1) + 0j
     exact, heat = np.ones(len(offsets), np.bool_), beta**2 * variance
     known = Known(beta, offsets, exact, 0 * offsets.real, energy, True, state.bandwidth, True, heat)
-    return Formula(name, known, rounding * np.concatenate([[size, heat], sizes]))
+    errors = [rounding * size, max(rounding * heat, beta**2 * blur)]
+    return Formula(name, known, np.concatenate([errors, rounding * sizes]))

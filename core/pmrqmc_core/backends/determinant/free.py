@@ -61,7 +61,8 @@ class FreeState:
     def bandwidth(self) -> float:
         return float(np.abs(self._flavours.bands[0]).max())
 
-    def energy_and_variance(self) -> tuple[float, float]:
+    def energy_and_variance(self) -> tuple[float, float, float]:
+        """Also return the rounding error of the variance, whose angles may cancel."""
         flavours, energies = self._flavours, self._flavours.bands[0]
         lowest = self._exponents < 0  # Counting from this state keeps huge levels from rounding.
         excited = flavours.share * (energies * np.where(lowest, -self._empty, self._filled)).sum(
@@ -69,9 +70,10 @@ class FreeState:
         )
         spread = flavours.share * (energies**2 * self._filled * self._empty).sum(axis=(1, 2))
         mean = (self.weights @ excited).real
-        variance = (self.weights @ ((excited - mean) ** 2 + spread)).real
+        squares = self.weights * ((excited - mean) ** 2 + spread)
+        variance = max(float(squares.sum().real), 0)
         energy = flavours.constant + flavours.share * energies[lowest].sum() + mean
-        return float(energy), float(max(variance, 0))
+        return float(energy), variance, self.rounding * variance + 1e-15 * np.abs(squares).sum()
 
     def read(self, reader: Reader) -> tuple[Complexes, Reals]:
         """Return the values of a measurement without their offsets, and its squares."""
