@@ -160,12 +160,15 @@ class _Writer:
         rng, f, sites = self.rng, self.features, self.sites
         H = sum(self._onsite(site) for site in sites)
         widths = [f.width, *rng.integers(1, f.width + 1, rng.integers(1, 5))]
+        if f.couplings == "fields":
+            H += sum(rng.uniform(-1, 1) * self._diagonal(width, turned=True) for width in widths)
+            widths = [1] * len(sites)
         terms = [self._term(width, turned=True) for width in widths]
         H += sum(plus_hc(self._coupling() * term) for term in terms)
         if f.width > 1:
             H += rng.uniform(-1, 1) * self._diagonal(f.width, turned=True)
         if f.scale == "one tiny":
-            H += 1e-9 * plus_hc(self._term(f.width, turned=True))
+            H += 1e-9 * plus_hc(self._term(widths[0], turned=True))
         if f.scale == "one huge":
             H += self._pinning()
         diagonal = self._diagonal(rng.integers(1, 3)) + 0.5 * self._diagonal(1)
@@ -231,7 +234,7 @@ class _Writer:
         )
 
     def _coupling(self):
-        phases = {"negative": -1, "flips": -1, "signed": self.rng.choice([-1, 1])}
+        phases = {"negative": -1, "flips": -1, "fields": -1, "signed": self.rng.choice([-1, 1])}
         phase = phases.get(self.features.couplings, np.exp(2j * np.pi * self.rng.random()))
         return complex(self.rng.uniform(0.25, 0.7) * phase)
 
@@ -245,7 +248,7 @@ class _Writer:
         """Each factor lowers (−1), raises (1), does both (2) or is diagonal (0)."""
         chosen = self._chosen(width)
         for attempt in range(50):
-            flips = self.features.couplings == "flips" and not attempt
+            flips = self.features.couplings in ("flips", "fields") and not attempt
             steps = self.rng.choice([2] if flips else [-1, 0, 1, 2], len(chosen))
             if steps.any() and (not conserving or self._is_allowed(chosen, steps)):
                 break

@@ -17,7 +17,8 @@ class Features(NamedTuple):
     width: int
     """The most sites in a term of H."""
     couplings: str
-    """Their signs. Flips are negative, and raise each site as they lower it, as X·X does."""
+    """Their signs. Flips are negative, and raise each site as they lower it, as X·X does. Fields
+    are flips of single sites, beside wide terms that are all diagonal."""
     turned: bool
     """Whether H is written in a basis that hides its structure."""
     mode: bool
@@ -65,7 +66,7 @@ CHOICES = Features(
     method=tuple(METHODS),
     species=("qubits", "spins", "fermions", "cut bosons", "uncut bosons", "mixture"),
     width=(1, 2, 3, 4),
-    couplings=("negative", "flips", "signed", "complex"),
+    couplings=("negative", "flips", "fields", "signed", "complex"),
     turned=(False, True),
     mode=(False, True),
     bath=(False, True),

@@ -2,7 +2,6 @@
 
 import itertools
 
-import numpy as np
 import pytest
 
 from differential.features import (
@@ -11,7 +10,6 @@ from differential.features import (
     covering,
     is_promised,
     pairs_of,
-    random_features,
 )
 from differential.judging import judge
 from differential.quantities import QUANTITIES
@@ -52,7 +50,7 @@ def test_every_pair_of_features(quantity):
 @pytest.mark.parametrize(
     "features",
     [
-        {"quantity": "Rényi entropy", "width": 3, "couplings": "flips"},
+        {"quantity": "Rényi entropy", "width": 3, "couplings": "fields"},
         {"quantity": "Rényi entropy", "sector": "nonlinear", "couplings": "flips"},
         {"quantity": "variance", "mode": True, "observable": "scaled"},
         {"quantity": "specific heat", "scale": "one huge"},
@@ -64,8 +62,67 @@ def test_pairs_that_need_a_plain_model_to_show_a_fault(features):
     check([(seed, PLAIN._replace(**features)) for seed in range(6)])
 
 
-@pytest.mark.parametrize("seed", [301738, 300554, 310882, 312549])
-def test_cases_that_the_long_part_has_found(seed):
-    """A hidden doublet, errors whose squares overflow, a determinant of 0, and lost digits."""
-    verdict = judge(random_features(np.random.default_rng([seed, 2])), seed)
+@pytest.mark.parametrize(
+    ("seed", "features"),
+    [
+        (
+            301738,
+            {
+                "quantity": "ground state",
+                "method": "auto",
+                "species": "uncut bosons",
+                "width": 4,
+                "couplings": "complex",
+                "turned": True,
+                "sector": "nonlinear",
+                "scale": "all tiny",
+                "weights": "real",
+            },
+        ),
+        (
+            300554,
+            {
+                "quantity": "gap",
+                "width": 4,
+                "turned": True,
+                "sector": "linear",
+                "tempering": True,
+                "observable": "scaled",
+                "scale": "one huge",
+                "basis": "given",
+            },
+        ),
+        (
+            310882,
+            {
+                "quantity": "fidelity susceptibility",
+                "method": "determinant",
+                "species": "fermions",
+                "couplings": "signed",
+                "observable": "not Hermitian",
+                "scale": "one tiny",
+                "basis": "given",
+                "weights": "real",
+            },
+        ),
+        (
+            312549,
+            {
+                "quantity": "specific heat",
+                "method": "determinant",
+                "species": "fermions",
+                "width": 1,
+                "couplings": "flips",
+                "sector": "linear",
+                "tempering": True,
+                "observable": "scaled",
+                "scale": "one huge",
+                "weights": "real",
+            },
+        ),
+    ],
+    ids=["hidden doublet", "errors that overflow", "determinant of 0", "lost digits"],
+)
+def test_cases_that_the_long_part_has_found(seed, features):
+    verdict = judge(PLAIN._replace(**features), seed)
     assert verdict.outcome in ("right", "warned"), verdict

@@ -44,6 +44,15 @@ def test_phonons(U):
     assert np.isnan(result.specific_heat)
 
 
+def test_a_bipolaron_tunnels_with_the_right_weight():
+    """An empty and a full site lie far apart in x, so only a jump leads from one to the other."""
+    (_, n), b, count = modes(Lazy(), 2), Lazy().b(0), np.array([0, 1, 1, 2])
+    H = 0.4 * sum(n) + b.dag() * b + 2.5 * (sum(n) - 1) * plus_hc(b)
+    weights = np.exp(-BETA * (0.4 * count - 2.5**2 * (count - 1) ** 2))
+    found = pmr.thermal_expect(sum(n), H, BETA, target_tol=0.03, **RUN)
+    assert_agrees(found, np.average(count, weights=weights), 0.03)
+
+
 def test_a_phonon_propagator():
     (H, _, x), (dense, _, y) = coupled_dimer(Lazy(), 0), coupled_dimer(Dense(4, 2, 8), 0)
     found = pmr.thermal_correlation(x, x, H, BETA, BETA / 3, target_tol=0.08, **RUN)

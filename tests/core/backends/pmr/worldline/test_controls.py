@@ -47,10 +47,10 @@ def cavities(s):
     """Detuned atoms, one of which is driven, in two coupled modes."""
     a, lower = [s.b(i) for i in range(2)], [s.s(i, qt.destroy(2)) for i in range(2)]
     H = sum(
-        (1.1 + 0.3 * i) * x.dag() * x + 0.4 * y.dag() * y - plus_hc(x.dag() * y)
+        (1.3 + 0.3 * i) * x.dag() * x + 0.4 * y.dag() * y - plus_hc(x.dag() * y)
         for i, (x, y) in enumerate(zip(a, lower, strict=True))
     )
-    return H - plus_hc(0.2 * a[0].dag() * a[1] + 0.15 * lower[0])
+    return H - plus_hc(0.7 * a[0].dag() * a[1] + 0.8 * lower[0])
 
 
 def stars(s):
@@ -87,7 +87,7 @@ def energies(sampler, state, multiple, sweeps=SWEEPS):
         (mott, 2.0, [TIMES, PAIRS], 0.02, 0.8),
         (driven_spins, 1.5, [TIMES, PAIRS], 0.02, 0.8),
         (triples, 2.0, [LONE_PAIRS], 0.006, 0.8),
-        (cavities, 6.0, [TOGGLES], 0.03, 0.7),
+        (cavities, 4.0, [TOGGLES], 0.03, 0.9),
         (stars, 3.0, [TOGGLES], 0.03, 0.7),
         (assisted_hops, 3.0, [TOGGLES], 0.02, 0.8),
     ],
