@@ -121,7 +121,7 @@ def test_pairs_that_need_a_plain_model_to_show_a_fault(features):
             },
         ),
     ],
-    ids=["hidden doublet", "errors that overflow", "determinant of 0", "lost digits"],
+    ids=["hidden doublet", "errors that overflow", "crowded vertices", "lost digits"],
 )
 def test_cases_that_the_long_part_has_found(seed, features):
     verdict = judge(PLAIN._replace(**features), seed)

@@ -65,11 +65,11 @@ def test_responses(name):
     assert_agrees(found, thermal.susceptibility(y.n[0], y.n[0] + y.n[1], BETA), 0.015)
 
 
-def test_a_strong_vertex_at_the_origin_is_taken_out_before_measuring():
-    x, y, thermal = both(partial(hubbard, bonds=[(0, 1)], U=10.0, mu=3.0), 4)
-    (a, b), (c, d) = ((z.n[0] * z.n[1], z.n[0] - z.n[1]) for z in (x, y))
-    found = pmr.thermal_correlation(a + b, a + b, x.H, BETA, 0.05, target_tol=0.01, **RUN)
-    assert_agrees(found, thermal.correlation(c + d, c + d, BETA, 0.05), 0.01)
+def test_a_correlation_keeps_its_precision_where_vertices_crowd():
+    x, y, thermal = both(partial(hubbard, bonds=[(0, 1)], U=6.0, mu=2.0), 4)
+    a, b = (z.n[0] * z.n[1] for z in (x, y))
+    found = pmr.thermal_correlation(a, a, x.H, BETA, 0.01, target_tol=0.004, **RUN)
+    assert_agrees(found, thermal.correlation(b, b, BETA, 0.01), 0.004)
 
 
 def test_the_stiffness():

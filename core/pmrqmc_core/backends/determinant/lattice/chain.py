@@ -31,6 +31,9 @@ PASS_OVERHEAD = 80_000
 _PRECISE, _SLOPPY, _REPEATED, _LOST = 3e-8, 1e-6, 1e-4, 1e-3
 """Errors of the carried Green matrix. Windows adapt to keep the usual one between the first two. A
 sweep over the third is repeated with shorter ones, and counts as lost if it stays over the last."""
+_GROWTH_PER_WINDOW = 6.0
+"""The mean Σ|λ| of one interaction's vertices in a window that is not checked.
+With more, its product could lose all digits."""
 _MOST_SINGULAR = 8
 """Passes in a row, each with new random numbers, before the configuration is given up."""
 
@@ -98,6 +101,15 @@ class FieldChain:
         )
         return math.ceil(max(own, least, 1))
 
+    def _safe_edges(self, fields: Fields, beta: float) -> Reals:
+        """Return windows for a product whose precision nothing checks.
+
+        The tuned ones suit the usual configuration, and one with many vertices needs more.
+        """
+        growth = np.bincount(fields.kinds, np.abs(fields.values.real)).max(initial=0)
+        windows = max(self._windows(beta), math.ceil(growth / _GROWTH_PER_WINDOW))
+        return np.arange(windows + 1) / windows
+
     def _stack(self, fields: Fields, edges: Reals, beta: float) -> Stack:
         stack, engine = unit_stack(self._vertices, len(edges)), self._engine
         fill_stack(self._vertices, fields, edges, beta, stack)
@@ -164,8 +176,7 @@ class FieldChain:
         """Each vertex has a factor β, as its time is kept in units of that."""
         flavours, decoupling = self._engine.flavours, self._engine.decoupling
         if whole is None:
-            windows = self._windows(beta)
-            whole = self._stack(fields, np.arange(windows + 1) / windows, beta).entry(-1)
+            whole = self._stack(fields, self._safe_edges(fields, beta), beta).entry(-1)
         log = log_determinant(whole) * (2 if flavours.twins else flavours.share)
         own = self._is_vertex(fields)
         centres = 0.0 if flavours.nambu else (1 + decoupling.sigma[fields.kinds[own]]) / 2

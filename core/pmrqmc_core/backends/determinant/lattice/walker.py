@@ -97,8 +97,8 @@ class Walker(FieldChain):
         times = (fields.times - origin) % 1
         order = np.setdiff1d(np.argsort(times, kind="stable"), drawn, assume_unique=True)
         rest = Fields(times[order], fields.kinds[order], fields.values[order])
-        windows, lags = self._windows(beta), np.append(0, taus / beta)
-        edges = np.union1d(np.arange(windows + 1) / windows, lags)
+        lags = np.append(0, taus / beta)
+        edges = np.union1d(self._safe_edges(rest, beta), lags)
         left = self._stack(rest, edges, beta)
         right = self._stack(rest.reversed(), 1 - edges[::-1], beta)
         at = np.searchsorted(edges, lags)
