@@ -105,6 +105,28 @@ def cavity_chain(size: int) -> Model:
     return Model(electrons + light + kondo, size, 2, {"cutoff": 9, "sector": [(sum(n), size)]})
 
 
+def dipoles(size: int, beta: float, repulsive: bool) -> Model:
+    """Hard-core bosons on an open square. Either their hops or their repulsion falls as 1/r³."""
+    places = list(itertools.product(range(size), repeat=2))
+    a = [pmr.local(qt.destroy(2), i) for i in range(size * size)]
+    n, pairs = [x.dag() * x for x in a], itertools.combinations(range(len(a)), 2)
+    tails = [(i, j, math.dist(places[i], places[j]) ** -3) for i, j in pairs]
+    if not repulsive:
+        return Model(-hermitian(sum(J * a[i].dag() * a[j] for i, j, J in tails)), len(a), beta)
+    hops = hermitian(sum(a[i].dag() * a[j] for i, j in bonds(size, size, False)))
+    return Model(sum(2 * V * n[i] * n[j] for i, j, V in tails) - 6 * sum(n) - hops, len(a), beta)
+
+
+def cavity_array(size: int = 8) -> Model:
+    """The Jaynes-Cummings-Hubbard model, in its first Mott lobe."""
+    a = [pmr.Operator(of.BosonOperator(f"{i}")) for i in range(size * size)]
+    H = -0.05 * hermitian(sum(a[i].dag() * a[j] for i, j in bonds(size, size, True)))
+    for i, photon in enumerate(a):
+        atom = pmr.local(qt.destroy(2), i)
+        H += hermitian(photon.dag() * atom) + 0.78 * (photon.dag() * photon + atom.dag() * atom)
+    return Model(H, len(a), 40)
+
+
 MODELS: dict[str, Callable[[], Model]] = {
     "antiferromagnet": lambda: Model(exchange(0.5, 16, 16, True), 256, 8),
     "tilted field": tilted_field,
@@ -120,6 +142,9 @@ MODELS: dict[str, Callable[[], Model]] = {
     "qubit in a bath": lambda: Model(workloads.spin_boson(120), 1, 8),
     "oscillator ring": oscillators,
     "cavity chain": lambda: cavity_chain(16),
+    "dipolar XY": lambda: dipoles(10, 1, repulsive=False),
+    "dipolar repulsion": lambda: dipoles(14, 4, repulsive=True),
+    "cavity array": cavity_array,
 }
 
 
