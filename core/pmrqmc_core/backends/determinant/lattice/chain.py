@@ -106,7 +106,8 @@ class FieldChain:
 
         The tuned ones suit the usual configuration, and one with many vertices needs more.
         """
-        growth = np.bincount(fields.kinds, np.abs(fields.values.real)).max(initial=0)
+        own = self._is_vertex(fields)
+        growth = np.bincount(fields.kinds[own], np.abs(fields.values[own].real)).max(initial=0)
         windows = max(self._windows(beta), math.ceil(growth / _GROWTH_PER_WINDOW))
         return np.arange(windows + 1) / windows
 
