@@ -32,6 +32,11 @@ def test_the_cases_hold_every_pair_of_features():
 def check(cases, longer=()):
     verdicts = {case: judge(case[1], case[0]) for case in cases}
     verdicts |= {case: judge(case[1], case[0], target_tol=SHARP / 2) for case in longer}
+    # Bounds hold with 99%, so one spectrum may miss. A longer run then has to show no bias.
+    missed = [
+        k for k, v in verdicts.items() if k[1].quantity == "spectrum" and v.outcome == "wrong"
+    ]
+    verdicts |= {case: judge(case[1], case[0], target_tol=SHARP / 4) for case in missed[:1]}
     assert {k: v for k, v in verdicts.items() if v.outcome in ("wrong", "crashed")} == {}
     sharp = [v for v in verdicts.values() if v.outcome == "right" and v.error < SHARP]
     assert len(sharp) >= len(verdicts) / 4, verdicts

@@ -21,6 +21,9 @@ _FIRST_KICK = 0.381966
 """Its time, in steps. No simple fraction would do, as a kick must not lie on a window's edge."""
 _ACCEPTANCE, _FIRST_STEP, _MOST_STEPS = 0.75, 0.3, 24
 """The warm-up adapts the step to this acceptance. A trajectory is about a quarter of a period."""
+_KICKS_PER_WINDOW = 8.0
+"""The most that the usual kicks add to the exponent of a window. Nothing checks the precision of a
+trajectory, and with more its forces could lose all digits."""
 _GROUPS = 4
 """Of modes, each with two control variates."""
 
@@ -60,6 +63,11 @@ class PhononWalker(Walker):
         self._jump()
         self._variates = self._zero_means(self._trajectory(wanted.tuning))
         return super().sweep(wanted)
+
+    def _windows(self, beta: float) -> int:
+        return max(
+            super()._windows(beta), math.ceil(beta * self._engine.shaking / _KICKS_PER_WINDOW)
+        )
 
     def _kicked(self, path: Reals) -> Fields:
         fields = self._fields

@@ -38,7 +38,8 @@ class PhononEngine(Engine):
         super().__init__(flavours, _probes(flavours, beta) if self.probes else None)
         self.slices, self.fewest_points = slices, slices
         self.oscillators = Oscillators(phonons, beta, slices)
-        self.forces, self.largest = phonons.forces, self.largest + _shaking(phonons, beta)
+        self.forces, self.shaking = phonons.forces, _shaking(phonons, beta)
+        self.largest += self.shaking
         self.energy_scale = max(self.energy_scale, float(np.abs(phonons.values).max(initial=0)))
         self.energy_scale = self.energy_scale or float(phonons.stiffness.max())
         self._kicks = _kicks(flavours, phonons)
