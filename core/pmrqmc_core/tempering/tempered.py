@@ -63,6 +63,10 @@ class Tempered(Sampler[TemperedState]):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_rungs": {}}
 
+    @property
+    def columns(self) -> int:
+        return self.inner.columns
+
     def formulas(self, real: Flags) -> Formulas:
         return self.inner.formulas(real)
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pmrqmc_core.backends.determinant.formula import exact_values
 from pmrqmc_core.backends.determinant.free import FreeState
+from pmrqmc_core.backends.determinant.integration import IntegratingSampler
 from pmrqmc_core.backends.determinant.lattice.engine import Engine
 from pmrqmc_core.backends.determinant.model import Model
 from pmrqmc_core.backends.determinant.phonons.kicks import phonon_engines
@@ -25,8 +26,6 @@ from pmrqmc_core.problem.measurements import Potential, Purity, ReducedState
 from pmrqmc_core.problem.problem import Problem, Question
 from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.session import Session
-from pmrqmc_core.tempering.bridging import PotentialSampler
-from pmrqmc_core.tempering.partition import Unsampled
 
 _QUICK_FORMULA = 1024
 """Up to this many modes the formula takes about a second, so no sampler is considered."""
@@ -65,16 +64,9 @@ def offer_sampler(question: Question, session: Session) -> Offer:
     def prepare() -> Prepared:
         values = np.arange(len(asked.powers))
         squares = np.where(np.isin(values, asked.reader.squared), values, -1)
-        if not isinstance(measurement := question.measurement, Potential):
-            return _prepared(question, samplers, squares)
-        states, spectators = model.modes * np.log(2), asked.spectators
-        unsampled = [Unsampled(states + spectators.log_partition(x), 0.0) for x in question.betas]
-        potential = PotentialSampler(
-            coldest, question.betas, unsampled, measurement.entropy, session
-        )
-        return _prepared(question, [potential], squares)
+        return _prepared(question, samplers, squares)
 
-    trial = partial(DeterminantSampler, coldest.engines[-1:], asked.bare(), beta)
+    trial = partial(DeterminantSampler, coldest.engines[:1], asked.bare(), beta)
     return Offer(bool(asked.flavours.gauged.proof), cost, prepare, trial, _is_planar(model, beta))
 
 
@@ -97,8 +89,6 @@ def _check_served(question: Question, model: Model, session: Session) -> None:
     asked = question.measurement
     lacks = {
         "nothing at beta = 0": not min(question.betas),
-        "no free energy or entropy in a sector": isinstance(asked, Potential)
-        and question.problem.sector,
         f"no Rényi entropy past the limit of {_LARGEST_SAMPLED_REGION} modes": (
             isinstance(asked, Purity) and len(asked.region) > _LARGEST_SAMPLED_REGION
         ),
@@ -115,6 +105,8 @@ def _samplers(question: Question, asked: Translated) -> list[DeterminantSampler]
     if phonons := flavours.model.phonons:
         each = ((phonon_engines(flavours, phonons, x, measurement.taus), x) for x in question.betas)
         return [ExtrapolatingSampler(engines, asked, beta) for engines, beta in each]
+    if isinstance(measurement, Potential):
+        return [IntegratingSampler(asked, beta, measurement.entropy) for beta in question.betas]
     engine = Engine(flavours)
     if isinstance(measurement, Purity):
         return [PuritySampler([engine] * 2, asked, beta) for beta in question.betas]

@@ -23,14 +23,15 @@ from pmrqmc_core.backends.determinant.samples import NO_BOSONS
 from pmrqmc_core.backends.determinant.wick import Greens
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
 
-_REAL_RATE, _MILD_RATE, _IMAGINARY_RATE = 1 / 14, 1 / 4, 1 / 3
+_REAL_RATE, _MILD_RATE, _IMAGINARY_RATE = 1 / 4, 1 / 4, 1 / 3
 """γ over |V|. A smaller one needs fewer vertices, but each then changes the weight more violently.
 For an imaginary λ it must be over 1/4, where s would no longer matter."""
 _SMALL = 32
 """Up to these rows vertices are cheap, so they get the mild rate, whose samples vary less."""
 _STICKY, _STRONG = 1.2, 1.8
 """|V| over half the bandwidth, from which a real field may stick, and from which twins take the
-imaginary one. That keeps the symmetry which rotates the order parameter, at thrice the cost."""
+imaginary one. That keeps the symmetry which rotates the order parameter, at thrice the cost. That
+hardly shows in small matrices, which take it as soon as a real field may stick."""
 _FEW = 3
 """So few interactions, as an impurity has, may stick whatever their size."""
 
@@ -52,7 +53,8 @@ class Decoupling:
         first, second = model.components()[self.pairs.T]
         self.hops = (couplings > 0) & (first == second) & (not flavours.nambu)
         half_width = abs(model.shaken()).sum(axis=1)[self.pairs].max(axis=1, initial=0)
-        imaginary = flavours.twins and bool(np.any(np.abs(couplings) > _STRONG * half_width))
+        strong = _STICKY if flavours.size <= _SMALL else _STRONG
+        imaginary = flavours.twins and bool(np.any(np.abs(couplings) > strong * half_width))
         sticky = (np.abs(couplings) > _STICKY * half_width) | (len(couplings) <= _FEW)
         self.sticky = np.flatnonzero(sticky & (not imaginary and len(model.pairs) > 0))
         real_rate = _MILD_RATE if flavours.size <= _SMALL else _REAL_RATE

@@ -15,6 +15,7 @@ from pmrqmc_core.backends.determinant.polynomials import (
     magnitude,
     parts,
     projector,
+    summed,
     without_constant,
 )
 from pmrqmc_core.backends.determinant.samples import Quadrature, Samples, Times
@@ -79,6 +80,21 @@ class Reader:
         self.exact = np.append(self.exact, magnitudes == 0)
         self.magnitudes = np.append(self.magnitudes, magnitudes)
         self.scales = np.append(self.scales, scales)
+
+
+class InteractionReader(Reader):
+    """Measures Σ V (nₐ − ½)(nᵦ − ½)."""
+
+    def __init__(self, flavours: Flavours) -> None:
+        super().__init__(flavours)
+        words, model = [], flavours.model
+        for (a, b), coupling in zip((2 * model.pairs).tolist(), model.couplings, strict=True):
+            one, two = (a + 1, a), (b + 1, b)
+            words += [(one + two, coupling), ((), coupling / 4)]
+            words += [(one, -coupling / 2), (two, -coupling / 2)]
+        self._words, sizes = flavours.words([summed(words)], True), np.abs(model.couplings)
+        self._append(sizes.sum(keepdims=True) / 4, sizes.max(keepdims=True))
+        self.work = self._words.work
 
 
 class _TwoTimesReader(Reader):

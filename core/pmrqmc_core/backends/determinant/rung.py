@@ -31,6 +31,10 @@ from pmrqmc_core.tempering.run import Run
 
 _LEAST_TIMES, _MOST_TIMES = 4, 32
 """In an integral over τ. They are shifted at random, so fewer would add only noise."""
+_SHORT_SWEEP, _FIRST_SWEEP, _LONGEST_SWEEP, _DOUBLING = 300_000, 1_000_000, 8_000_000, 64
+"""The least nanoseconds of compiled code in a sweep, which threads can run side by side. A warm-up
+and a short run need many sweeps. So measuring starts at the second, which doubles every so many."""
+SWEEPS = "sweeps"
 Combine = Callable[[list[Reals], list[Reading]], tuple[Reals, Arrays]]
 """Makes one row of those of all walkers, and returns sums that the state is to keep."""
 
@@ -71,10 +75,17 @@ class DeterminantRung(Interpreted):
     def sweep(self) -> None:
         run, reader, rows, readings = self.run, self._asked.reader, [], []
         times = reader.times(run.beta, self._quadrature)
+        doublings = min(self._counts.get(SWEEPS, 0) / _DOUBLING, 10)
+        least = min(_FIRST_SWEEP * 2**doublings, _LONGEST_SWEEP)
+        if run.tuning or run.tempered or self._asked.brief:
+            least = _SHORT_SWEEP
+        least /= len(self._walkers)
         with one_blas_thread():
             for walker, fit in zip(self._walkers, self._fits, strict=True):
                 centre = fit.centre - self._spectators[0]
-                wanted = Wanted(times.taus, reader.work, centre, self._asked.heat, run.tuning)
+                wanted = Wanted(
+                    times.taus, reader.work, least, centre, self._asked.heat, run.tuning
+                )
                 readings.append(reading := walker.sweep(wanted))
                 rows.append(row := self._row(reading, times, fit.centre))
                 if run.tuning:
@@ -84,7 +95,7 @@ class DeterminantRung(Interpreted):
             row, sums = self._combine(rows, readings)
         run.bins[run.row :][: min(run.columns, len(row))] += row[: run.columns]
         run.order, run.energy = readings[0].order, self._fits[0].centre
-        self._add(sums)
+        self._add(sums | {SWEEPS: np.ones(())})
         self._collect_work()
 
     def weigh(self, other: Self) -> None:

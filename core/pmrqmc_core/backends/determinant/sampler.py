@@ -1,6 +1,7 @@
 """The determinant sampler, as the shared layer sees it."""
 
 from collections.abc import Sequence
+from operator import or_
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,12 @@ from pmrqmc_core.backends.determinant.lattice.chain import Arrays
 from pmrqmc_core.backends.determinant.lattice.engine import Engine
 from pmrqmc_core.backends.determinant.lattice.walker import Reading
 from pmrqmc_core.backends.determinant.readers import PurityReader
-from pmrqmc_core.backends.determinant.rung import Chains, DeterminantRung
+from pmrqmc_core.backends.determinant.rung import SWEEPS, Chains, DeterminantRung
 from pmrqmc_core.backends.determinant.translation import Translated
+from pmrqmc_core.backends.determinant.variates import pooled
 from pmrqmc_core.compiled.jit import Longs, Reals
 from pmrqmc_core.compiled.rng import seed_words
+from pmrqmc_core.running.sampler import Warmup
 from pmrqmc_core.statistics.columns import ENERGY, FIRST_VALUE, MONITOR, NORM, PER_VALUE, SIGN
 from pmrqmc_core.statistics.doubts import Doubt
 from pmrqmc_core.statistics.jackknife import Flags, Formulas, Means, Samples
@@ -32,7 +35,8 @@ _ROUNDING = 1e-6
 """Of a Green matrix. A value that varies by less, beside its size, is fixed by a symmetry."""
 _FOURTH_ORDER = 0.1
 """A bound on what an extrapolation leaves, as a share of the difference between its two steps."""
-_STEPS = "time steps"
+_STEPS, NODES = "time steps", "nodes"
+"""Sums that a state keeps beside those of its moves."""
 
 
 class DeterminantSampler(Temperable[Chains]):
@@ -94,6 +98,17 @@ class DeterminantSampler(Temperable[Chains]):
     def retuned(self, state: Chains) -> Chains:
         return self.copy_for_rung(state)
 
+    def next_stage(self, states: list[Chains], stage: Warmup, measuring: bool) -> list[Chains]:
+        """All chains measure with one fit of the control variates."""
+        by_walker = [
+            [state.tunings[k].get("moments", np.zeros(0)) for state in states]
+            for k in range(len(self.engines))
+        ]
+        if not measuring or not all(x.size for own in by_walker for x in own):
+            return states
+        fits = [{"moments": pooled(own)} for own in by_walker]
+        return [s._replace(tunings=tuple(map(or_, s.tunings, fits))) for s in states]
+
     def replica(self, state: Chains, run: Run) -> Replica[Chains]:
         own = DeterminantRung(self.engines, self.asked, self._combined, state, run)
         return Replica(own.rung(), own.result, own.check)
@@ -112,12 +127,14 @@ class DeterminantSampler(Temperable[Chains]):
         found.events[fixed], found.independent[fixed], found.chance[fixed] = np.inf, np.inf, 1
         if self.asked.energy:
             found.stderr[SPECIFIC_HEAT] = np.nan
-        sweeps, kept = _totals(states).get("precision", (0, 0))
+        sweeps, kept = totals_of(states).get("precision", (0, 0))
         lost = kept < (1 - _MOST_LOST) * sweeps
         return report.checked(lambda r, _: {LOST_PRECISION: r.watched & lost})
 
     def diagnostics(self, states: list[Chains]) -> dict[str, Any]:
-        totals = {move: x for move, x in _totals(states).items() if move != _STEPS}
+        totals = {
+            move: x for move, x in totals_of(states).items() if move not in (_STEPS, NODES, SWEEPS)
+        }
         sweeps, kept = totals.pop("precision", (0, 0))
         shares = {move: accepted / tried for move, (tried, accepted) in totals.items() if tried}
         return {"dropped sweeps": int(sweeps - kept), "acceptance": shares}
@@ -151,7 +168,7 @@ class ExtrapolatingSampler(DeterminantSampler):
 
     def _bias(self, states: list[Chains], formulas: Formulas) -> Reals:
         """A value that is made of several takes the worst of them, relative to their scales."""
-        sums = _totals(states).get(_STEPS, np.zeros(self.columns + 1))
+        sums = totals_of(states).get(_STEPS, np.zeros(self.columns + 1))
         shifts = _FOURTH_ORDER * np.abs(sums[:-1] / (sums[-1] or np.inf))
         own, scales = (
             np.hypot(*shifts[FIRST_VALUE:].reshape(-1, PER_VALUE).T[:2]),
@@ -169,6 +186,6 @@ def _paired(row: Reals, other: Reals) -> Reals:
     return np.asarray(paired)
 
 
-def _totals(states: Sequence[Chains]) -> dict[str, Any]:
+def totals_of(states: Sequence[Chains]) -> dict[str, Any]:
     names = {name: None for state in states for name in state.counts}
     return {name: sum(state.counts.get(name, 0) for state in states) for name in names}

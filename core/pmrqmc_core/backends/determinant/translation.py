@@ -33,10 +33,14 @@ class Translated(NamedTuple):
     """Measures H, if it is not that of the sampled fermions. H² is then unknown."""
     heat: bool
     """H² is wanted."""
+    brief: bool = False
+    """Its sweeps serve a ladder or a trial, which need many, so they stay short."""
 
     def bare(self) -> "Translated":
         """Return the same with only the energy to be measured."""
-        return self._replace(reader=Reader(self.flavours), powers=np.zeros((0, 2)), heat=False)
+        return self._replace(
+            reader=Reader(self.flavours), powers=np.zeros((0, 2)), heat=False, brief=True
+        )
 
 
 def fermion_model(problem: Problem) -> tuple[Model, Polynomial]:

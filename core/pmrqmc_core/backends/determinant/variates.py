@@ -8,10 +8,17 @@ import numpy as np
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.statistics.columns import ENERGY, MONITOR, NORM, SIGN
 
-_MEMORY = 800
+_MEMORY = 2000
 """Sweeps over which the fit averages, once it has had as many."""
-_SWEEPS_PER_VARIATE = 20
-"""With fewer, the fit's own noise could outweigh its gain."""
+_SWEEPS_PER_VARIATE = 30
+"""Of all chains. With fewer, the fit's own noise could outweigh its gain, so some go unused."""
+
+
+def pooled(all_moments: list[Reals]) -> Reals:
+    """Return one fit for all chains."""
+    moments: Reals = np.mean(all_moments, axis=0)
+    moments[:1, :1] *= len(all_moments)
+    return moments
 
 
 class Regression:
@@ -40,13 +47,15 @@ class Regression:
     def correction(self, variates: Reals) -> Reals | float:
         if self._multiples is None:
             self._multiples = self._fitted()
-        return variates @ self._multiples if self._multiples.size else 0.0
+        return variates[: len(self._multiples)] @ self._multiples if self._multiples.size else 0.0
 
     def _fitted(self) -> Reals:
         count, means = len(self.moments) - 1, self.moments[0, 1:]
-        if not count or self.moments[0, 0] < _SWEEPS_PER_VARIATE * count or not means[count + SIGN]:
+        used = min(count, int(self.moments[0, 0] // _SWEEPS_PER_VARIATE))
+        if not used or not means[count + SIGN]:
             return np.zeros((0, 0))
         own, shared = np.hsplit(self.moments[1:, 1:] - np.outer(means[:count], means), [count])
+        own, shared = own[:used, :used], shared[:used]
         shared = shared - np.outer(shared[:, SIGN], means[count:] / means[count + SIGN])
         shared[:, [SIGN, NORM, MONITOR]] = 0
         sizes = np.sqrt(np.abs(np.diagonal(own)))[:, np.newaxis] + 1e-150

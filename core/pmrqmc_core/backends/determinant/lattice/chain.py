@@ -8,32 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmrqmc_core.backends.determinant.lattice.engine import Engine
-from pmrqmc_core.backends.determinant.lattice.products import (
-    Stack,
-    fill_stack,
-    green_matrices,
-    log_determinant,
-    unit_stack,
-)
-from pmrqmc_core.backends.determinant.lattice.sweep import Swept, sweep
-from pmrqmc_core.backends.determinant.lattice.updates import ACTIVITY, CHANGES, PHASE
+from pmrqmc_core.backends.determinant.lattice.passes import Passes, passes
+from pmrqmc_core.backends.determinant.lattice.products import Carried, Stack, whole_determinant
+from pmrqmc_core.backends.determinant.lattice.sweep import NEVER
+from pmrqmc_core.backends.determinant.lattice.updates import CHANGES, PHASE, POINTS
 from pmrqmc_core.backends.determinant.lattice.vertices import LONGEST_EXPONENT, Fields, Numbers
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.compiled.rng import Generator, generator_words, numpy_generator
+from pmrqmc_core.compiled.rng import Generator, numpy_generator
 
 Arrays = dict[str, NDArray[Any]]
-Carried = tuple[Stack, Stack, Numbers]
-"""The two stacks of a sweep, and the Green matrices at time 0."""
-NEVER = 1 << 60
-"""The spacing of samples in a pass that takes none."""
-PASS_OVERHEAD = 80_000
-"""Nanoseconds that a pass spends in Python."""
-_PRECISE, _SLOPPY, _REPEATED, _LOST = 3e-8, 1e-6, 1e-4, 1e-3
+CALL_WORK = 50_000
+"""Nanoseconds that Python spends around a compiled call."""
+_PRECISE, _SLOPPY, _LOST = 1e-7, 3e-6, 1e-3
 """Errors of the carried Green matrix. Windows adapt to keep the usual one between the first two. A
-sweep over the third is repeated with shorter ones, and counts as lost if it stays over the last."""
-_GROWTH_PER_WINDOW = 6.0
-"""The mean Σ|λ| of one interaction's vertices in a window that is not checked.
-With more, its product could lose all digits."""
+pass that stays over the last, even with shorter ones, counts as lost."""
 _MOST_SINGULAR = 8
 """Passes in a row, each with new random numbers, before the configuration is given up."""
 
@@ -60,8 +48,7 @@ class FieldChain:
         self._engine, self._beta, self._rng = engine, beta, rng
         self._random = numpy_generator(rng)
         self._vertices = engine.vertices(beta, self.tuning["potentials"])
-        self._positive = bool(engine.flavours.gauged.proof)
-        self._carried: Carried | None = None
+        self._positive, self._carried = self._vertices.positive, self._nothing_carried()
         if not configuration:
             self._keep(Fields(np.zeros(0), np.zeros(0, np.int64), self._vertices.strength[:0]), 1)
 
@@ -71,7 +58,7 @@ class FieldChain:
 
     def adopt(self, configuration: Arrays) -> None:
         """Go on from another configuration, whose phase may be that of another temperature."""
-        self.configuration, self._carried = dict(configuration), None
+        self.configuration, self._carried = dict(configuration), self._nothing_carried()
         self._keep(self._fields, 1 if self._positive else self._phase(self._fields))
 
     @property
@@ -101,84 +88,52 @@ class FieldChain:
         )
         return math.ceil(max(own, least, 1))
 
-    def _safe_edges(self, fields: Fields, beta: float) -> Reals:
-        """Return windows for a product whose precision nothing checks.
+    def _nothing_carried(self) -> Carried:
+        empty = np.zeros((0, 0, 0, 0), self._vertices.orbital.dtype)
+        stack = Stack(empty, np.zeros((0, 0, 0)), empty)
+        return stack, stack, empty.reshape(0, 0, 0)
 
-        The tuned ones suit the usual configuration, and one with many vertices needs more.
-        """
-        own = self._is_vertex(fields)
-        growth = np.bincount(fields.kinds[own], np.abs(fields.values[own].real)).max(initial=0)
-        windows = max(self._windows(beta), math.ceil(growth / _GROWTH_PER_WINDOW))
-        return np.arange(windows + 1) / windows
+    def _run(
+        self, start: tuple[Fields, complex, Carried], wanted: Numbers, counts: tuple[int, int, int]
+    ) -> tuple[Passes, Carried]:
+        done, carried = passes(self._vertices, start, wanted, self._beta, counts, self._rng)
+        self.work += done.totals[:, POINTS].real.sum() * self._engine.point_work()
+        self.work += counts[0] * counts[1] * self._engine.window_work() + CALL_WORK
+        return done, carried
 
-    def _stack(self, fields: Fields, edges: Reals, beta: float) -> Stack:
-        stack, engine = unit_stack(self._vertices, len(edges)), self._engine
-        fill_stack(self._vertices, fields, edges, beta, stack)
-        self.work += len(fields.times) * engine.point_work() / 3
-        self.work += 9 * len(edges) * engine.product_work() + 50_000
-        return stack
-
-    def _start(self, fields: Fields, windows: int) -> Carried:
-        right = self._stack(fields.reversed(), np.arange(windows + 1) / windows, self._beta)
-        greens = green_matrices(right.entry(0), right.entry(-1))[2]
-        return right, unit_stack(self._vertices, windows + 1), greens
-
-    def _sweep(
-        self, fields: Fields, wanted: Numbers, spacing: int, carried: Carried, phase: complex
-    ) -> tuple[Swept, list[complex]]:
-        engine, order = self._engine, np.count_nonzero(self._is_vertex(fields))
-        totals = np.array([phase, 0, order, 0], np.complex128)
-        done = sweep(
-            self._vertices, fields, wanted, self._beta, spacing, carried, totals, self._rng
-        )
-        self.work += len(done.forces) * engine.point_work()
-        self.work += 20 * len(carried[0].u) * engine.product_work() + PASS_OVERHEAD
-        return done, totals.tolist()
-
-    def _pass(self, spacing: int) -> tuple[Swept, complex]:
+    def _passes(self, count: int, spacing: int) -> Passes:
         """A pass that meets a weight of exactly 0 has no Green matrix, and counts as lost."""
         for _ in range(_MOST_SINGULAR):
             with contextlib.suppress(np.linalg.LinAlgError):
-                return self._redraw(spacing)
-            self._carried = None
+                return self._redraw(count, spacing)
+            self._carried = self._nothing_carried()
             self._count("precision", 1, False)
         raise ValueError(
             "the Green matrices are singular, past the limit of what rounding allows. Lower beta "
             'or the strongest coupling, or use method="lanczos" or "worldline".'
         )
 
-    def _redraw(self, spacing: int) -> tuple[Swept, complex]:
-        """Redraw all vertices. If precision is lost, repeat that with the same random numbers.
+    def _redraw(self, count: int, spacing: int) -> Passes:
+        """Redraw all vertices so many times, and adapt the windows."""
+        fields, counts = self._fields, (count, self._windows(self._beta), spacing)
+        start = fields, complex(self.configuration["phase"]), self._carried
+        done, self._carried = self._run(start, fields.values[:0], counts)
+        first, last = done.errors.T
+        sloppy, precise = np.count_nonzero(~(first < _SLOPPY)), np.count_nonzero(first < _PRECISE)
+        factor = (1.05**sloppy * 0.99**precise) ** (1 / math.sqrt(count))
+        self.tuning["windows"] = np.maximum(factor * self.tuning["windows"], 0.5)
+        self._keep(done.last(), done.totals[-1, PHASE])
+        self._count("redraw", *done.totals[:, [POINTS, CHANGES]].real.sum(axis=0))
+        self._count("precision", count, np.count_nonzero(last < _LOST))
+        return done
 
-        Also return the sum over the points of the phase times the chance of a vertex.
-        """
-        fields, windows, rng = self._fields, self._windows(self._beta), self._rng
-        words, phase = generator_words(rng), complex(self.configuration["phase"])
-        for attempt in range(4):
-            if not self._carried or len(self._carried[0].u) != (windows << attempt) + 1:
-                self._carried = self._start(fields, windows << attempt)
-            rng.a, rng.b, rng.c, rng.d = words
-            done, totals = self._sweep(fields, fields.values[:0], spacing, self._carried, phase)
-            right, left, greens = self._carried
-            self._carried = left, right, greens
-            if not attempt:
-                factor = 1.05 if not done.error < _SLOPPY else 0.99 if done.error < _PRECISE else 1
-                self.tuning["windows"] = np.maximum(factor * self.tuning["windows"], 0.5)
-            if done.error < _REPEATED:
-                break
-        self._keep(done.fields, totals[PHASE])
-        self._count("heat bath", len(done.forces), totals[CHANGES].real)
-        self._count("precision", 1, done.error < _LOST)
-        if self._positive:
-            done.seen[:, 0] = 1
-        return done, totals[ACTIVITY]
-
-    def _log_weight(self, fields: Fields, beta: float, whole: Stack | None = None) -> complex:
+    def _log_weight(self, fields: Fields, beta: float) -> complex:
         """Each vertex has a factor β, as its time is kept in units of that."""
-        flavours, decoupling = self._engine.flavours, self._engine.decoupling
-        if whole is None:
-            whole = self._stack(fields, self._safe_edges(fields, beta), beta).entry(-1)
-        log = log_determinant(whole) * (2 if flavours.twins else flavours.share)
+        engine, windows = self._engine, self._windows(beta)
+        flavours, decoupling = engine.flavours, engine.decoupling
+        log = whole_determinant(self._vertices, fields, beta, windows)
+        log *= 2 if flavours.twins else flavours.share
+        self.work += engine.stack_work(len(fields.times), windows) + CALL_WORK
         own = self._is_vertex(fields)
         centres = 0.0 if flavours.nambu else (1 + decoupling.sigma[fields.kinds[own]]) / 2
         log += own.sum() * math.log(beta) - np.sum(centres * fields.values[own].real)
@@ -188,9 +143,9 @@ class FieldChain:
         """With pairing, the weight is a root of a determinant, so vertices enter one by one."""
         if not self._engine.flavours.nambu or not len(fields.times):
             return complex(np.exp(1j * self._log_weight(fields, self._beta).imag))
-        idle = fields._replace(values=0 * fields.values)
-        carried = self._start(idle, 2 * self._windows(self._beta))
-        return self._sweep(idle, fields.values, NEVER, carried, 1)[1][PHASE].conjugate()
+        idle = fields._replace(values=0 * fields.values), 1 + 0j, self._nothing_carried()
+        done, _ = self._run(idle, fields.values, (1, 2 * self._windows(self._beta), NEVER))
+        return complex(done.totals[0, PHASE].conjugate())
 
     def _flip_line(self) -> None:
         """Offer to reverse a real field at all times on one interaction, where it may stick.

@@ -9,7 +9,7 @@ from pmrqmc_core.backends.protocol import UnableError
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.limits import MAX_BYTES
 
-_IDLE = 3 / 8
+_IDLE = 1 / 4
 """The idle rate over |V|. With less, vertices come and go more seldom, and sweeps are quicker."""
 _EXPONENT_PER_WINDOW = 8.0
 """A new chain's windows are this long, in units of the largest level or interaction."""
@@ -57,6 +57,13 @@ class Engine:
         size = self.flavours.size
         return self._blocks * (3 if self._complex else 1) * (200 + 10 * size**2 / 8 + size**3 / 24)
 
+    def window_work(self) -> float:
+        """Return those of a QR factorisation and of the Green matrices that it rebuilds."""
+        return 20 * self.product_work() + 6000 * self._blocks
+
+    def stack_work(self, points: float, windows: float) -> float:
+        return points * self.point_work() / 3 + windows * self.window_work() / 2
+
     def point_work(self) -> float:
         legs = 4 if self.flavours.nambu else 1 if self.flavours.twins else 2
         size = self.flavours.size
@@ -76,4 +83,4 @@ class Engine:
                 f"{self.flavours.size:,} rows, past the limit of {_MOST_WINDOWS:,} factors or "
                 f"{MAX_BYTES >> 30} GB. Lower beta or the size, or leave method out."
             )
-        return self.points(beta) * self.point_work() + 20 * windows * self.product_work()
+        return self.points(beta) * self.point_work() + windows * self.window_work()

@@ -19,20 +19,22 @@ def energies(decoupling: Decoupling, greens: Greens) -> tuple[Complexes, Complex
 
 
 def squared_deviations(
-    decoupling: Decoupling, greens: Greens, orders: Reals, beta: float, centre: float
+    decoupling: Decoupling,
+    greens: Greens,
+    vertices: Complexes,
+    rest: Complexes,
+    counted: Reals,
+    centre: float,
 ) -> Complexes:
-    """Return (H − centre)² by sample, which may have ``orders`` vertices.
+    """Return (H − centre)² by sample, from its `energies`.
 
     H commutes with the propagator, so one factor H may stand at any time. Its vertices are then
-    counted, as order/β. Its quadratic part K adds d⟨H⟩/dη under e^(ηK), where dG = −(1 − G) h G.
+    ``counted``, as order/β. Its quadratic part K adds d⟨H⟩/dη under e^(ηK), with dG = −(1 − G) h G.
     ⟨H⟩ is quadratic in G, so a central difference gives that exactly.
     """
     h = decoupling.flavours.h
     unit, turned = np.abs(h).max() or 1.0, h @ greens
     change = (greens @ turned - turned) / unit
-    vertices, rest = energies(
-        decoupling, np.concatenate([greens, greens + change, greens - change])
-    )
-    own, above, below = (rest - vertices).reshape(3, -1)
-    other = rest[: len(greens)] - orders / beta
-    return np.asarray((own - centre) * (other - centre) + unit * (above - below) / 2)
+    above, below = (np.subtract(*energies(decoupling, greens + x)[::-1]) for x in (change, -change))
+    product = (rest - vertices - centre) * (rest - counted - centre)
+    return np.asarray(product + unit * (above - below) / 2)

@@ -10,11 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.backends.determinant.lattice.vertices import Fields, Numbers, Vertices, dressed_leg
-from pmrqmc_core.compiled.jit import Longs, Reals, entry, kernel
+from pmrqmc_core.backends.determinant.lattice.vertices import (
+    Fields,
+    Numbers,
+    Vertices,
+    dressed_leg,
+    reverse,
+)
+from pmrqmc_core.compiled.jit import Reals, entry, kernel
 
 _BLOCK = 24
 """Legs that are multiplied in at once. Fewer make small products, and more a long recursion."""
+_GROWTH_PER_WINDOW = 6.0
+"""The mean Σ|λ| of one interaction's vertices in a window that is not checked.
+With more, its product could lose all digits."""
 
 
 class Stack(NamedTuple):
@@ -24,14 +33,20 @@ class Stack(NamedTuple):
     logs: Reals
     t: Numbers
 
-    def entry(self, at: int | Longs) -> "Stack":
-        return Stack(self.u[at], self.logs[at], self.t[at])
+
+Carried = tuple[Stack, Stack, Numbers]
+"""Between passes: the propagators of the reversed configuration, a stack that gets those of the
+next one, and the Green matrices at time 0."""
 
 
+@kernel
 def unit_stack(vertices: Vertices, count: int) -> Stack:
-    shape = (count, *vertices.levels.shape)
-    u = np.zeros((*shape, shape[-1]), vertices.orbital.dtype) + np.eye(shape[-1])
-    return Stack(u, np.zeros(shape), u.copy())
+    flavours, size = vertices.levels.shape
+    u = np.zeros((count, flavours, size, size), vertices.orbital.dtype)
+    for f in range(flavours):
+        for i in range(size):
+            u[0, f, i, i] = 1
+    return Stack(u, np.zeros((count, flavours, size)), u.copy())
 
 
 @kernel
@@ -126,14 +141,46 @@ def _factor(u: Numbers, levels: Reals, tau: float, stack: Stack, at: int, f: int
     np.dot(columns, rows, stack.t[at + 1, f])
 
 
-@entry
-def fill_stack(vertices: Vertices, fields: Fields, edges: Reals, beta: float, stack: Stack) -> None:
-    """Make entry k the propagator from time 0 to ``edges[k]``. Entry 0 must be the unit."""
-    first = 0
+@kernel
+def stack_of(vertices: Vertices, fields: Fields, edges: Reals, beta: float) -> Stack:
+    """Entry k is the propagator from time 0 to ``edges[k]``."""
+    stack, first = unit_stack(vertices, len(edges)), 0
     for k in range(len(edges) - 1):
         last = window_end(fields.times, first, edges[k + 1])
         extend(vertices, fields, (first, last, edges[k], edges[k + 1]), beta, stack, k)
         first = last
+    return stack
+
+
+@kernel
+def even_edges(windows: int) -> Reals:
+    edges = np.empty(windows + 1)
+    for k in range(windows + 1):
+        edges[k] = k / windows
+    return edges
+
+
+@kernel
+def safe_windows(vertices: Vertices, fields: Fields, windows: int) -> int:
+    """Return the windows of a product whose precision nothing checks.
+
+    The given number suits the usual configuration, and one with many vertices needs more.
+    """
+    growth = np.zeros(len(vertices.rate))
+    for point in range(len(fields.kinds)):
+        if fields.kinds[point] < len(growth):
+            growth[fields.kinds[point]] += abs(fields.values[point].real)
+    return max(windows, math.ceil(growth.max() / _GROWTH_PER_WINDOW))
+
+
+@kernel
+def first_carried(vertices: Vertices, fields: Fields, beta: float, windows: int) -> Carried:
+    right = stack_of(vertices, reverse(fields), even_edges(windows), beta)
+    greens = np.empty_like(right.u[0])
+    for f in range(len(greens)):
+        a, u, _, _ = green_factors(right, 0, right, windows, f, False)
+        np.dot(a, u, greens[f])
+    return right, unit_stack(vertices, windows + 1), greens
 
 
 @kernel
@@ -144,52 +191,58 @@ def window_end(times: Reals, first: int, end: float) -> int:
 
 
 @kernel
-def stable_green(left: Stack, at: int, right: Stack, other: int, f: int) -> Numbers:
-    """Return (1 + L R)⁻¹, where ``right`` holds the adjoint of R. See `green_matrices`."""
-    size, adjoint = left.logs.shape[2], adjoint_of(left.u[at, f])
-    bracket = np.dot(adjoint, right.u[other, f])
-    inner = np.dot(left.t[at, f], adjoint_of(right.t[other, f]))
-    scales = np.empty((4, size))
-    for i in range(size):
-        a, b = left.logs[at, f, i], right.logs[other, f, i]
-        scales[0, i], scales[1, i] = math.exp(-max(a, 0.0)), math.exp(min(a, 0.0))
-        scales[2, i], scales[3, i] = math.exp(-max(b, 0.0)), math.exp(min(b, 0.0))
-    for i in range(size):
-        for j in range(size):
-            bracket[i, j] *= scales[0, i] * scales[2, j]
-            bracket[i, j] += inner[i, j] * (scales[1, i] * scales[3, j])
-    inverse = np.linalg.inv(bracket)
-    for i in range(size):
-        for j in range(size):
-            inner[i, j] = inverse[i, j] * (scales[2, i] * scales[0, j])
-    green: Numbers = np.dot(np.dot(right.u[other, f], inner), adjoint)
-    return green
+def _halves(stack: Stack, at: int, f: int, adjoint: bool) -> tuple[Numbers, Numbers]:
+    """Split e^D as b·s, into scales over 1 and under 1, and return (b⁻¹ U†)ᵀ and s T.
 
-
-def green_matrices(left: Stack, right: Stack) -> tuple[Numbers, Numbers, Numbers]:
-    """Return G(τ, 0), G(0, τ) and G(τ, τ), from L = B(τ, 0) and the adjoint of R = B(β, τ).
-
-    With each e^D split as b·s, into scales over 1 and under 1, nothing large is added to anything
-    small in M = b⁻¹ U† U′ b′⁻¹ + s T T′† s′. Then G(τ, τ) = (1 + L R)⁻¹ = U′ b′⁻¹ M⁻¹ b⁻¹ U†.
+    With ``adjoint``, return their conjugates. Transposing is left to BLAS, which does it for free.
     """
-    (u, t), (v, w) = _halves(left), (_adjoint(x) for x in _halves(right))
-    inverse = np.linalg.inv(u @ v + t @ w)
-    return v @ inverse @ t, -w @ inverse @ u, v @ inverse @ u
+    u, t, logs = np.empty_like(stack.u[at, f]), np.empty_like(stack.u[at, f]), stack.logs[at, f]
+    large = np.empty(len(u))
+    for i in range(len(u)):
+        large[i] = math.exp(-max(logs[i], 0.0))
+    for i in range(len(u)):
+        small = math.exp(min(logs[i], 0.0))
+        for j in range(len(u)):
+            x, y = stack.u[at, f, i, j] * large[j], stack.t[at, f, i, j] * small
+            u[i, j], t[i, j] = (x, y.conjugate()) if adjoint else (x.conjugate(), y)
+    return u, t
 
 
-def log_determinant(whole: Stack) -> complex:
-    """Return ln det(1 + U e^D T), summed over all flavours."""
-    u, t = _halves(whole)
-    with np.errstate(divide="ignore", invalid="ignore"):  # A weight can be exactly 0.
-        phases, logs = np.linalg.slogdet(np.concatenate([u + t, whole.u]))
-    return complex(logs.sum() + np.maximum(whole.logs, 0).sum(), np.angle(phases.prod()))
+@kernel
+def green_factors(
+    left: Stack, at: int, right: Stack, other: int, f: int, displaced: bool
+) -> tuple[Numbers, Numbers, Numbers, Numbers]:
+    """Return a, u, t and c, with G(τ, τ) = a u, G(τ, 0) = a t and G(0, τ) = −c u.
+
+    ``left`` holds L = B(τ, 0), and ``right`` the adjoint of R = B(β, τ), whose halves are primed.
+    Nothing large is added to anything small in M = u u′† + t t′†. Then (1 + L R)⁻¹ = u′† M⁻¹ u.
+    The factor c = t′† M⁻¹ is found only if ``displaced``.
+    """
+    (u, t), (v, w) = _halves(left, at, f, False), _halves(right, other, f, True)
+    bracket, inner = np.dot(v.T, u), np.dot(w, t.T)
+    for i in range(len(u)):
+        for j in range(len(u)):
+            bracket[i, j] += inner[i, j]
+    inverse = np.linalg.inv(bracket.T)
+    return np.dot(v, inverse), u.T, t, np.dot(w.T, inverse) if displaced else w
 
 
-def _halves(stack: Stack) -> tuple[Numbers, Numbers]:
-    """Return b⁻¹ U† and s T."""
-    logs = stack.logs[..., np.newaxis]
-    return np.exp(-np.maximum(logs, 0)) * _adjoint(stack.u), np.exp(np.minimum(logs, 0)) * stack.t
+@kernel
+def log_determinant(stack: Stack) -> complex:
+    """Return ln det(1 + U e^D T) of the last entry, summed over all flavours."""
+    last, total = len(stack.u) - 1, 0j
+    for f in range(stack.u.shape[1]):
+        u, t = _halves(stack, last, f, False)
+        t += u.T
+        for matrix in (t, stack.u[last, f]):
+            phase, log = np.linalg.slogdet(matrix)
+            total += complex(log, math.atan2(phase.imag, phase.real))
+        for log in stack.logs[last, f]:
+            total += max(log, 0.0)
+    return total
 
 
-def _adjoint(a: Numbers) -> Numbers:
-    return a.conj().swapaxes(-1, -2)
+@entry
+def whole_determinant(vertices: Vertices, fields: Fields, beta: float, windows: int) -> complex:
+    edges = even_edges(safe_windows(vertices, fields, windows))
+    return log_determinant(stack_of(vertices, fields, edges, beta))

@@ -10,22 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from pmrqmc_core.backends.determinant.lattice.products import (
-    Stack,
+    Carried,
     adjoint_of,
     extend,
-    stable_green,
+    green_factors,
     window_end,
 )
 from pmrqmc_core.backends.determinant.lattice.updates import (
-    BLOCK,
     ORDER,
     PHASE,
+    POINTS,
+    SURPLUS,
     new_pending,
     update_block,
 )
 from pmrqmc_core.backends.determinant.lattice.vertices import Fields, Numbers, Vertices
-from pmrqmc_core.compiled.jit import Complexes, Longs, Reals, entry, kernel
+from pmrqmc_core.compiled.jit import Complexes, Longs, Reals, kernel
 from pmrqmc_core.compiled.rng import Generator, below, exponential, uniform
+
+NEVER = 1 << 60
+"""The spacing of samples in a pass that takes none."""
 
 
 @kernel
@@ -98,25 +102,23 @@ def _marks(vertices: Vertices, points: Fields, spacing: int, rng: Generator) -> 
     return marks[: count + 1]
 
 
-@entry
+@kernel
 def sweep(
     vertices: Vertices,
     fields: Fields,
     wanted: Numbers,
     beta: float,
     spacing: int,
-    carried: tuple[Stack, Stack, Numbers],
+    carried: Carried,
     totals: Complexes,
     rng: Generator,
 ) -> Swept:
-    """Pass all points. One in ``spacing`` is measured, while it is idle.
-
-    ``carried`` has the propagators of the reversed configuration, a stack that gets those of the
-    new one reversed, and the Green matrices at time 0.
-    """
+    """Pass all points. One in ``spacing`` is measured, while it is idle."""
     points = fields if len(wanted) else _with_idle_points(vertices, fields, beta, rng)
     right, left, greens = carried
-    pending, forces = new_pending(greens), np.zeros(len(points.times))
+    pending, forces = new_pending(vertices, greens), np.zeros(len(points.times))
+    fresh, totals[POINTS] = len(points.times) - len(fields.times), len(points.times)
+    totals[SURPLUS] = totals[PHASE] * (fresh - beta * vertices.idle_rate.sum())
     marks, measured = _marks(vertices, points, spacing, rng), 0
     samples = np.empty((len(marks) - 1, *greens.shape), greens.dtype)
     seen = np.empty((len(marks) - 1, 3), np.complex128)
@@ -126,7 +128,7 @@ def sweep(
         last, point = window_end(points.times, first, end), first
         while point < last:
             mark = marks[measured]
-            stop = min(point + BLOCK, last, mark + 1)
+            stop = min(point + len(pending.slot), last, mark + 1)
             block, idle = (point, stop, start, beta), stop == mark + 1
             update_block(
                 vertices, points, block, idle, wanted, forces, greens, pending, totals, rng
@@ -140,7 +142,8 @@ def sweep(
         _propagate(greens, vertices.levels, beta * (end - start), greens)
         extend(vertices, points, (first, last, start, end), beta, left, w)
         for f in range(len(greens)):
-            error += _replace(greens, f, stable_green(left, w + 1, right, windows - w - 1, f))
+            a, u, _, _ = green_factors(left, w + 1, right, windows - w - 1, f, False)
+            error += _replace(greens, f, np.dot(a, u))
         first = last
     for f in range(len(greens)):
         _replace(greens, f, adjoint_of(greens[f]))

@@ -1,10 +1,11 @@
-"""Carry the Green matrices past some points, and redraw each of those by heat bath.
+"""Carry the Green matrices past some points, and redraw each of those.
 
 Each leg that is taken out or put in adds a matrix of rank one. Those are kept apart, and only the
 rows and columns that later legs need are brought up to date. They are added all at once, by one
 product of matrices, when a block of points is done.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +20,17 @@ from pmrqmc_core.backends.determinant.lattice.vertices import (
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals, kernel, vectorised
 from pmrqmc_core.compiled.rng import Generator, uniform
 
-BLOCK = 12
-"""Points in a block. Fewer make the products slow, and more the updates in between."""
+_MOST_POINTS = 12
+"""In a block. Fewer make the products slow, and more the updates in between."""
 X, Y, GX, YG = range(4)
 """For the leg 1 + δ x y: those vectors, and the same times the Green matrix G."""
-PHASE, ACTIVITY, ORDER, CHANGES = range(4)
-"""The configuration's phase; Σ over the points of the phase times the chance of a vertex there;
-the vertices of the configuration; and the points that the heat bath has changed."""
+PHASE, ORDER, CHANGES, POINTS, PRESENT, ACTIVITY, IDLENESS, KINETIC, SURPLUS, TOTALS = range(10)
+"""The configuration's phase and its vertices, and then sums over the points of a pass.
+
+Those count the points that have changed, and all. With the phase, they count the
+vertices that it met; the chances of a vertex and of none; the latter times Tr ε G; and the fresh
+idle points, less their mean number.
+"""
 
 
 class Pending(NamedTuple):
@@ -41,11 +46,18 @@ class Pending(NamedTuple):
     slot: Longs
     """For each point of the block and each of its legs, the leg's place within its flavour."""
     scratch: Numbers
+    former: Longs
+    """Its one entry is the s of a point that was made idle and awaits its new one, or else 0."""
+    trace: Complexes
+    """Its one entry is Tr ε G, with the changes of all legs but those of kicks."""
 
 
 @kernel
-def new_pending(greens: Numbers) -> Pending:
-    count, size, room = greens.shape[0], greens.shape[1], MOST_LEGS * BLOCK
+def new_pending(vertices: Vertices, greens: Numbers) -> Pending:
+    """A block has no more legs than the matrices have rows."""
+    count, size = greens.shape[0], greens.shape[1]
+    points = min(max(count * size // vertices.first_leg[1], 1), _MOST_POINTS)
+    room = MOST_LEGS * points
     return Pending(
         np.empty((4, count, room, size), greens.dtype),
         np.zeros(count, np.int64),
@@ -53,8 +65,10 @@ def new_pending(greens: Numbers) -> Pending:
         np.empty((count, 2 * room, size), greens.dtype),
         np.empty((count, 2 * room, size), greens.dtype),
         np.zeros(count, np.int64),
-        np.zeros((BLOCK, MOST_LEGS), np.int64),
+        np.zeros((points, MOST_LEGS), np.int64),
         np.empty((size, size), greens.dtype),
+        np.zeros(1, np.int64),
+        np.zeros(1, np.complex128),
     )
 
 
@@ -85,12 +99,15 @@ def _element(pending: Pending, f: int, i: int, j: int) -> complex:
 
 
 @vectorised
-def _change_leg(pending: Pending, f: int, j: int, exponent: complex, behind: bool) -> None:
+def _change_leg(
+    vertices: Vertices, pending: Pending, leg: int, j: int, value: complex, behind: bool
+) -> None:
     """Multiply the propagator by a leg, ``behind`` the time of G or else just ahead of it.
 
     With r = 1 + δ (1 − yGx), G loses δ Gx y(1 − G)/r in the first case, and δ (1 − G)x yG/r else.
     """
-    legs, r, delta = pending.legs, pending.rank[f], np.exp(exponent) - 1
+    legs, f, delta = pending.legs, vertices.flavour[leg], np.exp(value * vertices.power[leg]) - 1
+    r, trace = pending.rank[f], 0 * delta
     factor = -delta / (1 + delta * (1 - _element(pending, f, j, j)))
     for k in range(legs.shape[3] if behind else 0):
         pending.columns[f, r, k] = factor * legs[GX, f, j, k]
@@ -98,6 +115,9 @@ def _change_leg(pending: Pending, f: int, j: int, exponent: complex, behind: boo
     for k in range(0 if behind else legs.shape[3]):
         pending.columns[f, r, k] = factor * (legs[X, f, j, k] - legs[GX, f, j, k])
         pending.rows[f, r, k] = legs[YG, f, j, k]
+    for k in range(legs.shape[3]):
+        trace += vertices.levels[f, k] * pending.columns[f, r, k] * pending.rows[f, r, k]
+    pending.trace[0] += trace
     pending.rank[f] += 1
 
 
@@ -140,10 +160,17 @@ def _moments(vertices: Vertices, pending: Pending, kind: int, at: int) -> tuple[
 
 
 @vectorised
-def _ratio(value: complex, moments: tuple[complex, complex]) -> complex:
-    """Return ⟨e^(λsA)⟩, the factor by which a vertex changes the weight."""
+def _ratios(value: complex, moments: tuple[complex, complex]) -> tuple[complex, complex]:
+    """Return ⟨e^(±value·A)⟩, the factors by which a vertex changes the weight."""
     rise = np.exp(value)
-    return complex(1 + ((rise - 1 / rise) * moments[0] + (rise + 1 / rise - 2) * moments[1]) / 2)
+    odd, even = (rise - 1 / rise) / 2 * moments[0], 1 + ((rise + 1 / rise) / 2 - 1) * moments[1]
+    return complex(even + odd), complex(even - odd)
+
+
+@vectorised
+def _modulus(z: complex) -> float:
+    """It is much quicker than ``abs``, which guards against overflow."""
+    return math.sqrt(z.real**2 + z.imag**2)
 
 
 @vectorised
@@ -164,7 +191,10 @@ def _load(
                 vertices.levels[f], vertices.orbital[leg], tau, legs[X, f, j], legs[Y, f, j]
             )
             pending.seen[f, j], pending.loaded[f] = 0, j + 1
+    pending.trace[0] = 0
     for f in range(len(greens)):
+        for k in range(greens.shape[1]):
+            pending.trace[0] += vertices.levels[f, k] * greens[f, k, k]
         count = pending.loaded[f]
         if count:
             _multiply(legs[X, f][:count], greens[f].T, legs[GX, f][:count])
@@ -212,23 +242,31 @@ def update_block(
         first, end = vertices.first_leg[kind], vertices.first_leg[kind + 1]
         for leg in range(first, end if old != 0 else first):
             j = pending.slot[at, leg - first]
-            _change_leg(pending, vertices.flavour[leg], j, -old * vertices.power[leg], False)
-        moments = _moments(vertices, pending, kind, at)
+            _change_leg(vertices, pending, leg, j, -old, False)
+        strength = vertices.strength[kind]
+        up, down = _ratios(strength, _moments(vertices, pending, kind, at))
         if old != 0:
-            totals[PHASE] *= abs(_ratio(old, moments)) / _ratio(old, moments)
+            s = pending.former[0] = 1 if _modulus(old - strength) < _modulus(old + strength) else -1
+            ratio = up if s > 0 else down
+            totals[PRESENT] += totals[PHASE]
+            totals[PHASE] *= ratio.conjugate() * (1 / _modulus(ratio))
             totals[ORDER] -= 1
-        new = points.values[point] = 0 * old
+        points.values[point] = 0
         if stop_at_last and point == block[1] - 1:
             break
-        new = wanted[point] if len(wanted) else _draw(vertices, kind, moments, totals, rng)
+        if len(wanted):
+            new = wanted[point]
+        else:
+            new = strength * _draw(vertices, kind, (up, down), pending, totals, rng)
         for leg in range(first, end if new != 0 else first):
             j = pending.slot[at, leg - first]
-            _change_leg(pending, vertices.flavour[leg], j, new * vertices.power[leg], True)
+            _change_leg(vertices, pending, leg, j, new, True)
         if new != 0:
-            totals[PHASE] *= _ratio(new, moments) / abs(_ratio(new, moments))
+            ratio = up if _modulus(new - strength) < _modulus(new + strength) else down
+            totals[PHASE] *= ratio * (1 / _modulus(ratio))
             totals[ORDER] += 1
-        points.values[point] = new
-        totals[CHANGES] += new != old
+        totals[CHANGES] += new != pending.former[0] * strength
+        points.values[point], pending.former[0] = new, 0
     _flush(greens, pending)
 
 
@@ -236,16 +274,25 @@ def update_block(
 def _draw(
     vertices: Vertices,
     kind: int,
-    moments: tuple[complex, complex],
+    ratios: tuple[complex, complex],
+    pending: Pending,
     totals: Complexes,
     rng: Generator,
-) -> complex:
-    strength: complex = vertices.strength[kind]
-    up = vertices.rate[kind] / 2 * _ratio(strength, moments)
-    down = vertices.rate[kind] / 2 * _ratio(-strength, moments)
-    total = vertices.idle_rate[kind] + abs(up) + abs(down)
-    totals[ACTIVITY] += totals[PHASE] * (up + down) / total
-    drawn = total * uniform(rng)
-    return (
-        strength if drawn < abs(up) else -strength if drawn < abs(up) + abs(down) else 0 * strength
-    )
+) -> int:
+    """Return s, or 0 for an idle point. The three weights are arcs of a circle.
+
+    A random place on the former one's arc goes to the opposite side. That keeps the weights, and
+    leaves a point as it was more seldom than a heat bath would (Suwa, arXiv:2208.03935).
+    """
+    half, idle, trace = vertices.rate[kind] / 2, vertices.idle_rate[kind], pending.trace[0]
+    up, down = half * _modulus(ratios[0]), half * _modulus(ratios[1])
+    share = totals[PHASE] * (1 / (idle + up + down))
+    totals[ACTIVITY] += share * half * (ratios[0] + ratios[1])
+    totals[IDLENESS] += share * idle
+    has_twin = vertices.first_leg[1] == 1
+    totals[KINETIC] += share * idle * (2 * trace.real if has_twin else trace)
+    s, around = pending.former[0], idle + up + down
+    start, arc = (0.0, up) if s > 0 else (up, down) if s < 0 else (up + down, idle)
+    drawn = start + arc * uniform(rng) + around / 2
+    drawn -= around * (drawn >= around)
+    return 1 if drawn < up else -1 if drawn < up + down else 0

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmrqmc_core.backends.determinant.decoupling import Decoupling
-from pmrqmc_core.compiled.jit import Longs, Reals, vectorised
+from pmrqmc_core.compiled.jit import Longs, Reals, kernel, vectorised
 
 Numbers = NDArray[Any]
 """Real or complex, as the whole model is."""
@@ -36,6 +36,8 @@ class Vertices(NamedTuple):
     rate: Reals
     idle_rate: Reals
     """For each kind of vertex: σ, λ, γ, and the rate of the idle points where one may appear."""
+    positive: bool
+    """Every weight is proved to be so."""
 
     def with_kicks(self, kicks: list[list[tuple[int, float, Numbers]]]) -> "Vertices":
         """Add kinds of points that are never redrawn. Each leg is a flavour, a, and u."""
@@ -58,11 +60,11 @@ class Fields(NamedTuple):
     values: Numbers
     """λs, or 0 at an idle point."""
 
-    def reversed(self) -> "Fields":
-        """Return the configuration with the adjoint propagator and the conjugate weight."""
-        return Fields(
-            1 - self.times[::-1], self.kinds[::-1].copy(), self.values[::-1].conj().copy()
-        )
+
+@kernel
+def reverse(fields: Fields) -> Fields:
+    """Return the configuration with the adjoint propagator and the conjugate weight."""
+    return Fields(1 - fields.times[::-1], fields.kinds[::-1].copy(), np.conj(fields.values[::-1]))
 
 
 def make_vertices(decoupling: Decoupling, idle_rate: Reals) -> Vertices:
@@ -90,6 +92,7 @@ def make_vertices(decoupling: Decoupling, idle_rate: Reals) -> Vertices:
         strength=decoupling.strength.astype(dtype),
         rate=decoupling.rate,
         idle_rate=idle_rate,
+        positive=bool(flavours.gauged.proof),
     )
 
 

@@ -11,23 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.backends.determinant.lattice.chain import NEVER, PASS_OVERHEAD, FieldChain
+from pmrqmc_core.backends.determinant.lattice import updates
+from pmrqmc_core.backends.determinant.lattice.chain import CALL_WORK, FieldChain
+from pmrqmc_core.backends.determinant.lattice.displaced import LATER, displaced_greens
 from pmrqmc_core.backends.determinant.lattice.estimators import energies, squared_deviations
-from pmrqmc_core.backends.determinant.lattice.products import green_matrices
+from pmrqmc_core.backends.determinant.lattice.passes import Passes
+from pmrqmc_core.backends.determinant.lattice.sweep import NEVER
 from pmrqmc_core.backends.determinant.lattice.vertices import Fields, Numbers
 from pmrqmc_core.backends.determinant.projection import ANGLES, better_potentials, projected
 from pmrqmc_core.backends.determinant.samples import Displaced, Samples
-from pmrqmc_core.compiled.jit import Reals
+from pmrqmc_core.compiled.jit import Complexes, Reals
 
-_LEAST_WORK = 400_000
-"""Small models take several passes as one sweep, or Python's overhead would dominate."""
-_OVERHEAD = 400_000
+_OVERHEAD = 250_000
 """Nanoseconds that a sweep spends in Python."""
 _ROUNDING = 1e-6
 """Two estimators of one mean that agree so well are the same one. The rounding in their difference
 has no zero mean, and a fit would magnify it into a bias."""
-_HEAT_SHARE = 3
-"""The square of the energy costs more than all the rest, so one in so many samples has it."""
+_SHARE, _SHARE_FOR_ENERGY = 1 / 2, 1 / 8
+"""The samples' work over the pass's, and the same for only the energy, which all points measure."""
 
 
 class Wanted(NamedTuple):
@@ -37,6 +38,8 @@ class Wanted(NamedTuple):
     """The times of displaced Green matrices, if there are any."""
     work: int
     """What the caller will spend on each sample."""
+    least: float
+    """The work of a sweep. Small models take many passes as one, or Python would dominate."""
     centre: float
     heat: bool
     tuning: bool
@@ -57,100 +60,149 @@ class Reading(NamedTuple):
     """Control variates: numbers whose mean is 0, and that may share the noise of others."""
 
 
+class Drawn(NamedTuple):
+    """The samples of some passes, in the eigenbasis of h and without the weights of Mecke."""
+
+    phases: Complexes
+    """Each times the number of points that it stands for."""
+    orders: Reals
+    bosons: Reals
+    greens: Numbers
+    """As `displaced_greens` gives them. At equal times, there is one kind and one lag."""
+    totals: Complexes
+    """By pass."""
+
+
 class Walker(FieldChain):
     def sweep(self, wanted: Wanted) -> Reading:
-        engine, beta, timed = self._engine, self._beta, len(wanted.taus) > 0
-        angles = ANGLES ** len(self.tuning["potentials"])
-        each = (6 if angles == 1 else 6 + 25 * angles) * engine.product_work()
-        each += angles * (wanted.work + 2 * engine.decoupling.work)
-        cost = engine.cost(beta)
-        spacing = NEVER if timed else math.ceil(min(2 * each / cost, 1) * engine.points(beta))
-        passes = math.ceil(_LEAST_WORK / (cost + PASS_OVERHEAD) / (2 if timed else 1))
-        taken = [self._sampling_pass(spacing) for _ in range(passes)]
-        self._flip_line()
-        if timed:
-            samples, orders = self._displaced(wanted.taus)
+        engine, beta, lags = self._engine, self._beta, np.append(0, wanted.taus / self._beta)
+        angles, cost = ANGLES ** len(self.tuning["potentials"]), engine.cost(beta)
+        each = (5 + 8 * wanted.heat) * engine.product_work() + 2 * engine.decoupling.work
+        each = angles * (each + wanted.work) + (angles > 1) * 8 * ANGLES * engine.product_work()
+        if len(wanted.taus):
+            windows, spacing = self._windows(beta) + len(lags), NEVER
+            each = len(lags) * (each + engine.window_work())
+            each += 2 * engine.stack_work(beta * engine.order_rate, windows)
+            cost += each
         else:
-            greens, seen, bosons = (np.concatenate([x[k] for x in taken]) for k in range(3))
-            samples = Samples(seen[:, 0] * (spacing / passes), self._in_site_basis(greens), bosons)
-            orders = seen[:, 1].real
-        rate = self._vertices.idle_rate.sum() + engine.decoupling.insertion_rate(samples.greens)
-        samples = samples._replace(weights=samples.weights / (beta * rate))
-        self.work += each * len(orders) * (1 + len(wanted.taus)) + _OVERHEAD
-        return self._read(samples, orders, sum(x[3] for x in taken) / passes, wanted)
+            share = _SHARE if wanted.work or angles > 1 else _SHARE_FOR_ENERGY
+            spacing = math.ceil(min(each / (share * cost), 1) * engine.points(beta))
+            cost *= 1 + share
+        drawn = self._draw(math.ceil(wanted.least / cost), spacing, lags, wanted.tuning)
+        self._flip_line()
+        self.work += each * len(drawn.orders) + _OVERHEAD + CALL_WORK * len(wanted.taus)
+        return self._read(self._samples(drawn), drawn, wanted)
 
-    def _sampling_pass(self, spacing: int) -> tuple[Numbers, Numbers, Reals, complex]:
-        done, activity = self._pass(spacing)
-        return done.greens, done.seen, np.zeros((len(done.seen), 0)), activity
+    def _draw(self, count: int, spacing: int, lags: Reals, tuning: bool) -> Drawn:
+        done = self._passes(count, spacing)
+        if len(lags) > 1:
+            return self._displaced(done, lags)
+        seen, greens = np.concatenate(done.seen), np.concatenate(done.greens)[None, None]
+        phases = spacing * (np.ones_like(seen[:, 0]) if self._positive else seen[:, 0])
+        return Drawn(phases, seen[:, 1].real, self._bosons(done)[None], greens, done.totals)
 
-    def _displacements(self, origin: float, lags: Reals) -> Reals:
-        """Return X at each of these times after the origin. All times are in units of β."""
-        return np.zeros((len(lags), 0))
+    def _bosons(self, done: Passes) -> Reals:
+        """Return X for each sample."""
+        return np.zeros((sum(map(len, done.seen)), 0))
 
-    def _displaced(self, taus: Reals) -> tuple[Samples, Reals]:
-        """Return one sample at a random point, whose time becomes the origin, and its order."""
-        fields, beta, random = self._fields, self._beta, self._random
+    def _bosons_after(self, origins: Reals, lags: Reals) -> Reals:
+        """Return X by lag, after the origin in each pass. All times are in units of β."""
+        return np.zeros((len(lags), len(origins), 0))
+
+    def _displaced(self, done: Passes, lags: Reals) -> Drawn:
+        """Take a sample after each pass, at a random point, whose time becomes the origin."""
+        fields = Fields(*map(np.concatenate, (done.times, done.kinds, done.values)))
+        orders, random = done.totals[:, updates.ORDER].real.astype(np.int64), self._random
+        points = orders + random.poisson(self._beta * self._vertices.idle_rate.sum(), len(orders))
+        drawn = random.integers(np.maximum(points, 1))
+        hit, taken, origins = drawn < orders, np.full(len(orders), -1), random.random(len(orders))
         vertices = np.flatnonzero(self._is_vertex(fields))
-        points = len(vertices) + random.poisson(beta * self._vertices.idle_rate.sum())
-        drawn = vertices[random.integers(max(points, 1)) :][:1]  # Empty for an idle point.
-        origin = fields.times[drawn[0]] if len(drawn) else random.random()
-        times = (fields.times - origin) % 1
-        order = np.setdiff1d(np.argsort(times, kind="stable"), drawn, assume_unique=True)
-        rest = Fields(times[order], fields.kinds[order], fields.values[order])
-        lags = np.append(0, taus / beta)
-        edges = np.union1d(self._safe_edges(rest, beta), lags)
-        left = self._stack(rest, edges, beta)
-        right = self._stack(rest.reversed(), 1 - edges[::-1], beta)
-        at = np.searchsorted(edges, lags)
-        found = green_matrices(left.entry(at), right.entry(-1 - at))
-        forward, backward, later = map(self._in_site_basis, found)
-        phase, bosons = complex(self.configuration["phase"]), self._displacements(origin, lags)
-        if len(drawn) and not self._positive:
-            moments, value = self._engine.decoupling.moments(later[:1]), fields.values[drawn[0]]
-            first, second = (x[0, fields.kinds[drawn[0]]] for x in moments)
-            ratio = 1 + np.sinh(value) * first + (np.cosh(value) - 1) * second
-            phase *= abs(ratio) / ratio
+        taken[hit] = vertices[(np.cumsum(orders) - orders + drawn)[hit]]
+        origins[hit] = fields.times[taken[hit]]
+        where = np.cumsum([0, *map(len, done.times)], dtype=np.int64), taken, origins
+        windows = self._windows(self._beta)
+        greens = displaced_greens(self._vertices, fields, where, lags, self._beta, windows)
+        phases = np.ones(len(orders), np.complex128)
+        if not self._positive:
+            moments = self._engine.decoupling.moments(self._in_site_basis(greens[LATER, 0, hit]))
+            kinds, values = fields.kinds[taken[hit]], fields.values[taken[hit]]
+            first, second = (x[np.arange(len(kinds)), kinds] for x in moments)
+            ratios = 1 + np.sinh(values) * first + (np.cosh(values) - 1) * second
+            phases[hit] = np.abs(ratios) / ratios
+            phases *= done.totals[:, updates.PHASE]
+        bosons = self._bosons_after(origins, lags)
+        return Drawn(points * phases, 1.0 * orders - hit, bosons, greens, done.totals)
+
+    def _samples(self, drawn: Drawn) -> Samples:
+        greens, bosons = self._in_site_basis(drawn.greens), drawn.bosons
 
         def displaced(k: int) -> Displaced:
-            own = slice(k + 1, k + 2)
-            return forward[own], backward[own], later[own], bosons[own]
+            forward, backward, later = greens[:, k + 1]
+            return forward, backward, later, bosons[k + 1]
 
-        samples = Samples(np.array([points * phase]), later[:1], bosons[:1], displaced)
-        return samples, np.array([len(vertices) - len(drawn)], np.float64)
+        now = greens[-1, 0]
+        rate = self._vertices.idle_rate.sum() + self._engine.decoupling.insertion_rate(now)
+        weights = drawn.phases / (len(drawn.totals) * self._beta * rate)
+        return Samples(weights, now, bosons[0], displaced if len(bosons) > 1 else None)
 
     def _in_site_basis(self, greens: Numbers) -> Numbers:
         flavours = self._engine.flavours
-        vectors = flavours.bands[1][: greens.shape[1]]
+        vectors = flavours.bands[1][: greens.shape[-3]]
         greens = vectors @ greens @ vectors.conj().swapaxes(1, 2)
-        return np.concatenate([greens, greens.conj()], axis=1) if flavours.twins else greens
+        return np.concatenate([greens, greens.conj()], axis=-3) if flavours.twins else greens
 
-    def _read(self, samples: Samples, orders: Reals, activity: complex, wanted: Wanted) -> Reading:
-        decoupling, count = self._engine.decoupling, len(orders)
-        in_sector = len(potentials := self.tuning["potentials"]) > 0
-        norm = np.abs(samples.weights).sum()
-        if in_sector and count:
-            if wanted.tuning:
-                self._retune(samples)
-            offsets = self._random.random((count, len(potentials)))
-            samples = projected(samples, decoupling.flavours, potentials, wanted.taus, offsets)
-            orders = np.repeat(orders, len(samples.weights) // count)
-            norm = np.abs(samples.weights.reshape(count, -1).sum(axis=1).real).sum()
-        weights, greens, squared = samples.weights, samples.greens, 0j
-        vertices, rest = energies(decoupling, greens)
+    def _read(self, samples: Samples, drawn: Drawn, wanted: Wanted) -> Reading:
+        decoupling, orders, beta = self._engine.decoupling, drawn.orders, self._beta
+        norm, totals, count = np.abs(samples.weights).sum(), drawn.totals.mean(axis=0), len(orders)
+        vertices, rest = energies(decoupling, samples.greens)
+        pairs = self._equal_means(samples.weights, drawn, vertices)
+        if len(potentials := self.tuning["potentials"]):
+            if count:
+                offsets = self._random.random((count, len(potentials)))
+                if wanted.tuning:
+                    self._retune(samples)
+                samples = projected(samples, decoupling.flavours, potentials, wanted.taus, offsets)
+                orders = np.repeat(orders, len(samples.weights) // count)
+                norm = np.abs(samples.weights.reshape(count, -1).sum(axis=1).real).sum()
+                vertices, rest = energies(decoupling, samples.greens)
+            energy = samples.weights @ (rest - vertices - wanted.centre)
+            pairs.insert(0, (samples.weights @ orders / beta, samples.weights @ vertices))
+        else:
+            energy = self._energy_of_all_points(totals, wanted.centre)
+        squared, arguments = 0j, (vertices, rest, orders / beta, wanted.centre)
         if wanted.heat:
-            some = slice(self._random.integers(_HEAT_SHARE), None, _HEAT_SHARE)
-            arguments = greens[some], orders[some], self._beta, wanted.centre
-            squared = _HEAT_SHARE * np.dot(
-                weights[some], squared_deviations(decoupling, *arguments)
-            )
-        pairs = [(np.dot(weights, orders) / self._beta, np.dot(weights, vertices))]
-        if not (in_sector or len(wanted.taus)):
-            pairs += [(activity / self._beta, np.dot(weights, vertices))]
-            pairs += [(weights.sum(), 1.0)] * self._positive
+            squared = samples.weights @ squared_deviations(decoupling, samples.greens, *arguments)
         variates = [(a - b).real * (abs(a - b) > _ROUNDING * abs(b)) for a, b in pairs]
-        energy = np.dot(weights, rest - vertices - wanted.centre)
         order = np.count_nonzero(self._is_vertex(self._fields))
         return Reading(samples, float(norm), energy, squared, int(order), np.array(variates))
+
+    def _equal_means(
+        self, weights: Complexes, drawn: Drawn, vertices: Complexes
+    ) -> list[tuple[complex, complex]]:
+        """Return pairs of estimators of one mean, from the samples and from all points."""
+        sums, idle = drawn.totals.mean(axis=0) / self._beta, self._vertices.idle_rate.sum()
+        activity, sampled = sums[updates.ACTIVITY], weights @ vertices
+        pairs = [
+            (activity, sums[updates.PRESENT]),
+            (sums[updates.SURPLUS], 0),
+            (activity, sampled),
+            (weights @ drawn.orders / self._beta, sampled),
+            (weights.sum(), sums[updates.IDLENESS] / idle),
+        ]
+        if len(self._vertices.first_leg) == len(self._vertices.rate) + 1:  # There are no kicks.
+            traces = np.einsum("sfii,fi->s", drawn.greens[-1, 0], self._vertices.levels)
+            traces = 2 * traces.real if self._engine.flavours.twins else traces
+            pairs += [(weights @ traces, sums[updates.KINETIC] / idle)]
+        return pairs
+
+    def _energy_of_all_points(self, totals: Complexes, centre: float) -> complex:
+        """Each point weighs with its chance to be idle, which also cancels the pole."""
+        decoupling, flavours = self._engine.decoupling, self._engine.flavours
+        full = decoupling.constant + flavours.share * flavours.bands[0].sum() - centre
+        rest = full * totals[updates.IDLENESS] - flavours.share * totals[updates.KINETIC]
+        return (
+            complex(rest / self._vertices.idle_rate.sum() - totals[updates.ACTIVITY]) / self._beta
+        )
 
     def _retune(self, samples: Samples) -> None:
         sweeps = self.tuning["sweeps"] = np.array(self.tuning.get("sweeps", 0) + 1)

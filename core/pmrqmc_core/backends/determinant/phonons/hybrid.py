@@ -1,18 +1,16 @@
-"""Move the path of the modes by hybrid Monte Carlo (Cohen-Stead et al., arXiv:2203.01291).
-
-The dynamics runs in the path's noise, where every free mode has the same period and is integrated
-exactly. Only the fermions' force needs steps.
-"""
+"""A chain whose path of the modes moves by trajectories and jumps, between passes of the fields."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.backends.determinant.lattice.chain import NEVER, Arrays
-from pmrqmc_core.backends.determinant.lattice.vertices import Fields, Numbers
-from pmrqmc_core.backends.determinant.lattice.walker import Reading, Walker, Wanted
+from pmrqmc_core.backends.determinant.lattice.chain import CALL_WORK, Arrays
+from pmrqmc_core.backends.determinant.lattice.passes import Passes
+from pmrqmc_core.backends.determinant.lattice.vertices import Fields
+from pmrqmc_core.backends.determinant.lattice.walker import Drawn, Reading, Walker, Wanted
 from pmrqmc_core.backends.determinant.phonons.kicks import PhononEngine
+from pmrqmc_core.backends.determinant.phonons.oscillators import path_of
+from pmrqmc_core.backends.determinant.phonons.trajectory import Surroundings, kicked, trajectory
 from pmrqmc_core.backends.determinant.samples import Samples
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.compiled.rng import Generator
@@ -28,14 +26,6 @@ _GROUPS = 4
 """Of modes, each with two control variates."""
 
 
-class _Point(NamedTuple):
-    """A path, with the logarithm of its weight other than the Gaussian, and that one's gradient."""
-
-    noise: Reals
-    log: complex
-    force: Reals
-
-
 class PhononWalker(Walker):
     _engine: PhononEngine
 
@@ -49,20 +39,25 @@ class PhononWalker(Walker):
     ) -> None:
         super().__init__(engine, configuration, {"step": np.array(_FIRST_STEP)} | tuning, beta, rng)
         self._oscillators, self._variates = engine.oscillators, np.zeros(0)
+        self._knots = (np.arange(engine.slices) + _FIRST_KICK) / engine.slices
         if not configuration:
             slices, count = engine.slices, len(engine.kick_modes)
-            times = (np.arange(slices) + _FIRST_KICK) / slices
             kinds = np.tile(len(self._vertices.rate) + np.arange(count), slices)
             empty = np.zeros(len(kinds), self._vertices.strength.dtype)
-            self._keep(Fields(np.repeat(times, count), kinds, empty), 1)
-            self.configuration["slices"] = times
+            self._keep(Fields(np.repeat(self._knots, count), kinds, empty), 1)
             noise = self._random.standard_normal((slices, len(engine.forces)))
-            self._move_to(self._oscillators.path(noise) + engine.centres)
+            self._move_to(path_of(self._oscillators, noise) + engine.centres)
 
-    def sweep(self, wanted: Wanted) -> Reading:
+    def _draw(self, count: int, spacing: int, lags: Reals, tuning: bool) -> Drawn:
+        """Two passes follow each trajectory, as each of them reverses time."""
         self._jump()
-        self._variates = self._zero_means(self._trajectory(wanted.tuning))
-        return super().sweep(wanted)
+        variates, each = [], []
+        for _ in range(count):
+            variates.append(self._zero_means(*self._trajectory(tuning)))
+            each.append(super()._draw(2, spacing, lags, tuning))
+        self._variates = np.mean(variates, axis=0)
+        columns = zip(zip(*each, strict=True), (0, 0, 1, 2, 0), strict=True)
+        return Drawn(*(np.concatenate(arrays, axis) for arrays, axis in columns))
 
     def _windows(self, beta: float) -> int:
         return max(
@@ -70,17 +65,8 @@ class PhononWalker(Walker):
         )
 
     def _kicked(self, path: Reals) -> Fields:
-        fields = self._fields
-        kicks, slices, modes = self._places(fields)
-        values = fields.values.copy()
-        values[kicks] = -self._beta / len(path) * path[slices, modes]
-        return fields._replace(values=values)
-
-    def _places(self, fields: Fields) -> tuple[Numbers, Numbers, Numbers]:
-        """Return which points are kicks, and the slice and the mode of each of those."""
-        engine, kicks = self._engine, ~self._is_vertex(fields)
-        slices = (fields.times[kicks] * engine.slices).astype(np.int64)
-        return kicks, slices, engine.kick_modes[fields.kinds[kicks] - len(self._vertices.rate)]
+        first, modes = len(self._vertices.rate), self._engine.kick_modes
+        return kicked(self._fields, first, modes, path, self._beta)
 
     def _move_to(self, path: Reals) -> None:
         self.adopt(self.configuration | self._kicked(path)._asdict() | {"path": path})
@@ -91,45 +77,25 @@ class PhononWalker(Walker):
         gaussian = np.sum(self._oscillators.noise(path) ** 2) / 2
         return float(self._log_weight(self._kicked(path), self._beta).real - pull - gaussian)
 
-    def _point(self, noise: Reals) -> _Point:
-        engine, beta, path = self._engine, self._beta, self._oscillators.path(noise)
-        fields = self._kicked(path)
-        carried = self._start(fields, self._windows(beta))
-        log = self._log_weight(fields, beta, carried[0].entry(-1))
-        kicks, slices, modes = self._places(fields)
-        forces = np.tile(engine.forces, (len(path), 1))
-        if kicks.any():
-            done, _ = self._sweep(fields, fields.values.copy(), NEVER, carried, 1)
-            np.add.at(forces, (slices, modes), (1 + engine.flavours.twins) * done.forces[kicks])
-        self.work += 250_000
-        gradient = self._oscillators.on_noise(-beta / len(path) * forces)
-        return _Point(noise, log - beta * path.mean(axis=0) @ engine.forces, gradient)
-
-    def _trajectory(self, tuning: bool) -> _Point:
-        """Each step is half a push, an exact rotation and half a push, so it is reversible."""
-        start = now = self._point(self._oscillators.noise(self.configuration["path"]))
-        momentum, longest = (
-            self._random.standard_normal(start.noise.shape),
-            float(self.tuning["step"]),
-        )
+    def _trajectory(self, tuning: bool) -> tuple[Reals, Reals]:
+        """Return the noise and the force where the chain is afterwards."""
+        engine, beta, longest = self._engine, self._beta, float(self.tuning["step"])
+        noise = self._oscillators.noise(self.configuration["path"])
         steps = min(math.ceil(np.pi / 2 / longest), _MOST_STEPS)
         angle = min(longest, np.pi / 2 / steps) * self._random.uniform(0.8, 1.25)
-        gain = float(np.sum(momentum**2 + start.noise**2)) / 2 - start.log.real
-        for _ in range(steps):
-            turned = (now.noise + 1j * (momentum + angle / 2 * now.force)) * np.exp(-1j * angle)
-            if not np.sum(np.abs(turned) ** 2) < 4 * np.sum(start.noise**2 + 25):
-                gain = -np.inf  # It has run away, and the next kicks would overflow.
-                break
-            now = self._point(turned.real)
-            momentum = turned.imag + angle / 2 * now.force
-        gain += now.log.real - np.sum(momentum**2 + now.noise**2) / 2
+        modes = self._oscillators, engine.forces, engine.kick_modes
+        counts = self._windows(beta), 1 + engine.flavours.twins
+        own = Surroundings(self._vertices, self._fields, *modes, beta, *counts)
+        momentum = self._random.standard_normal(noise.shape)
+        gain, start, end = trajectory(own, noise, momentum, steps, angle, self._rng)
+        self.work += 1.4 * (steps + 1) * engine.pass_cost(beta) + 6 * CALL_WORK
         if tuning:
             excess = math.exp(min(gain, 0) if gain > -np.inf else -np.inf) - _ACCEPTANCE
             self.tuning["step"] = np.minimum(self.tuning["step"] * math.exp(excess / 8), 2.0)
         if not self._accepts("trajectory", gain):
             return start
-        self._move_to(self._oscillators.path(now.noise))
-        return now
+        self._move_to(path_of(self._oscillators, end[0]))
+        return end
 
     def _jump(self) -> None:
         """Offer to mirror one mode's path or to swap two, which moves a bipolaron as a whole."""
@@ -141,31 +107,29 @@ class PhononWalker(Walker):
         if self._accepts("jump", self._log_of(other + centres) - self._log_of(path)):
             self._move_to(other + centres)
 
-    def _zero_means(self, point: _Point) -> Reals:
+    def _zero_means(self, noise: Reals, force: Reals) -> Reals:
         """By parts, ⟨g (CF − X)⟩ = −⟨C ∂g⟩ for the force F and the free covariance C."""
-        path = self._oscillators.path(point.noise)
-        miss = self._oscillators.path(point.force) - path
+        path, miss = self.configuration["path"], path_of(self._oscillators, force - noise)
         each = np.array([miss.mean(0), (path * miss).mean(0) + self._oscillators.variances])
         groups = np.array_split(each, min(_GROUPS, each.shape[1]), axis=1)
         return np.concatenate([group.sum(axis=1) for group in groups])
 
-    def _sampling_pass(self, spacing: int) -> tuple[Numbers, Numbers, Reals, complex]:
-        """A pass ends by reversing time."""
-        slices, path = self.configuration["slices"], self.configuration["path"]
-        done, activity = self._pass(spacing)
-        bosons = self._oscillators.between(slices, path, done.seen[:, 2].real, self._random)
-        self.configuration |= {"slices": 1 - slices[::-1], "path": path[::-1].copy()}
-        return done.greens, done.seen, bosons, activity
+    def _bosons(self, done: Passes) -> Reals:
+        times = np.concatenate([done.seen[0][:, 2].real, 1 - done.seen[1][:, 2].real])
+        path = self.configuration["path"]
+        return self._oscillators.between(self._knots, path, times, self._random)
 
-    def _displacements(self, origin: float, lags: Reals) -> Reals:
-        slices, path = self.configuration["slices"], self.configuration["path"]
-        first = self._oscillators.between(slices, path, np.array([origin]), self._random)
-        knots, path = np.append(slices, origin), np.vstack([path, first])
-        return self._oscillators.between(knots, path, (origin + lags % 1) % 1, self._random)
+    def _bosons_after(self, origins: Reals, lags: Reals) -> Reals:
+        path, between, found = self.configuration["path"], self._oscillators.between, []
+        for origin, direction in ((1 - origins[0], -1), (origins[1], 1)):
+            first = between(self._knots, path, np.array([origin]), self._random)
+            known = np.append(self._knots, origin), np.vstack([path, first])
+            found.append(between(*known, (origin + direction * (lags % 1)) % 1, self._random))
+        return np.stack(found, axis=1)
 
-    def _read(self, samples: Samples, orders: Reals, activity: complex, wanted: Wanted) -> Reading:
+    def _read(self, samples: Samples, drawn: Drawn, wanted: Wanted) -> Reading:
         if self._engine.probes:
-            samples = samples._replace(weights=samples.weights * (orders == 0))
-        found = super()._read(samples, orders, activity, wanted)
+            samples = samples._replace(weights=samples.weights * (drawn.orders == 0))
+        found = super()._read(samples, drawn, wanted)
         own = found.variates[: 0 if self._engine.probes else None]
-        return found._replace(variates=np.append(own, self._variates))
+        return found._replace(variates=np.append(self._variates, own))

@@ -37,7 +37,7 @@ class PhononEngine(Engine):
         self.probes = not len(flavours.model.pairs)
         super().__init__(flavours, _probes(flavours, beta) if self.probes else None)
         self.slices, self.fewest_points = slices, slices
-        self.oscillators = Oscillators(phonons, beta, slices)
+        self.oscillators = Oscillators.of(phonons, beta)
         self.forces, self.shaking = phonons.forces, _shaking(phonons, beta)
         self.largest += self.shaking
         self.energy_scale = max(self.energy_scale, float(np.abs(phonons.values).max(initial=0)))
@@ -53,8 +53,11 @@ class PhononEngine(Engine):
         plain = super()._make_vertices()
         return plain.with_kicks([legs for _, legs in self._kicks]) if self._kicks else plain
 
+    def pass_cost(self, beta: float) -> float:
+        return super().cost(beta) + self.slices * len(self._kicks) * self.point_work()
+
     def cost(self, beta: float) -> float:
-        return _PASSES * (super().cost(beta) + self.slices * len(self._kicks) * self.point_work())
+        return _PASSES * self.pass_cost(beta)
 
 
 def phonon_engines(
@@ -87,7 +90,7 @@ def _shaking(phonons: Phonons, beta: float) -> float:
     traces = np.bincount(m, phonons.values.real * (a == b), count)
     pulls = np.abs(phonons.forces + traces / 2) + np.bincount(m, sizes, count) / 2
     shifts = np.abs(np.linalg.inv(phonons.stiffness)) @ pulls
-    reach = shifts + np.sqrt(Oscillators(phonons, beta, 2).variances)
+    reach = shifts + np.sqrt(Oscillators.of(phonons, beta).variances)
     return float(np.bincount(a, sizes * reach[m]).max(initial=0))
 
 
