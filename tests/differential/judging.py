@@ -37,7 +37,7 @@ _AS_IF_LARGE = [
 far channels."""
 _REFUSALS = re.compile(
     "unbounded below|give no snapshots|past the limit of|cannot be integrated out|half a period"
-    r"|with boson modes|any function of b \+ b†|no free energy or entropy in a sector|no last level"
+    r"|with boson modes|any function of b \+ b†|no last level"
     "|so it has no gap|must commute with each Q"
 )
 """The documented limits that depend on the numbers that were drawn."""

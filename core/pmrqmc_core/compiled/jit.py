@@ -98,9 +98,10 @@ def inline(function: _Function) -> _Function:
 def vectorised(function: _Function) -> _Function:
     """Compile a kernel that allocates nothing, and so need count no references to its arrays.
 
-    Its sums may be reordered, so that its loops use vector instructions.
+    Its sums may be reordered, so that its loops use vector instructions. It is inlined, as a
+    call would copy each named tuple.
     """
-    options = {"fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False}
+    options = {"fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False, "forceinline": True}
     return cast(_Function, _Refusal() if _DISABLED else _Kernel(function, **options))
 
 

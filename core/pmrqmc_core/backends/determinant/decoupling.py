@@ -23,15 +23,13 @@ from pmrqmc_core.backends.determinant.samples import NO_BOSONS
 from pmrqmc_core.backends.determinant.wick import Greens
 from pmrqmc_core.compiled.jit import Complexes, Longs, Reals
 
-_REAL_RATE, _MILD_RATE, _IMAGINARY_RATE = 1 / 4, 1 / 4, 1 / 3
+_REAL_RATE, _IMAGINARY_RATE = 1 / 4, 1 / 3
 """γ over |V|. A smaller one needs fewer vertices, but each then changes the weight more violently.
 For an imaginary λ it must be over 1/4, where s would no longer matter."""
-_SMALL = 32
-"""Up to these rows vertices are cheap, so they get the mild rate, whose samples vary less."""
-_STICKY, _STRONG = 1.2, 1.8
+_STICKY, _STRONG, _SMALL = 1.2, 1.8, 32
 """|V| over half the bandwidth, from which a real field may stick, and from which twins take the
 imaginary one. That keeps the symmetry which rotates the order parameter, at thrice the cost. That
-hardly shows in small matrices, which take it as soon as a real field may stick."""
+hardly shows in matrices of up to _SMALL rows, which take it as soon as a real field may stick."""
 _FEW = 3
 """So few interactions, as an impurity has, may stick whatever their size."""
 
@@ -57,9 +55,8 @@ class Decoupling:
         imaginary = flavours.twins and bool(np.any(np.abs(couplings) > strong * half_width))
         sticky = (np.abs(couplings) > _STICKY * half_width) | (len(couplings) <= _FEW)
         self.sticky = np.flatnonzero(sticky & (not imaginary and len(model.pairs) > 0))
-        real_rate = _MILD_RATE if flavours.size <= _SMALL else _REAL_RATE
         self.sigma = np.sign(couplings) * (1 if imaginary else -1)
-        self.rate: Reals = np.abs(couplings) * (_IMAGINARY_RATE if imaginary else real_rate)
+        self.rate: Reals = np.abs(couplings) * (_IMAGINARY_RATE if imaginary else _REAL_RATE)
         self.curvature: Reals = -self.sigma * couplings / (2 * self.rate)
         """cosh λ − 1."""
         self.strength = np.arccosh(1 + self.curvature + (0j if imaginary else 0))

@@ -1,6 +1,7 @@
 """From weighted Gaussian states to the values of each measurement."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,13 +20,15 @@ from pmrqmc_core.backends.determinant.polynomials import (
     without_constant,
 )
 from pmrqmc_core.backends.determinant.samples import Quadrature, Samples, Times
-from pmrqmc_core.backends.determinant.symmetry import Permutation, averaged
+from pmrqmc_core.backends.determinant.symmetry import Permutation, averaged, images
 from pmrqmc_core.backends.protocol import UnableError, check_reduced_size
 from pmrqmc_core.compiled.jit import Complexes, Reals
 from pmrqmc_core.problem import measurements
 
 _MOST_SQUARED_WORDS = 2048
 """Of an observable whose variance is measured with it. A longer one gets a run of its own."""
+_MOST_PAIRS = 4096
+"""Of words at two times, over all images. More would slow each sample beyond what they gain."""
 _NO_TIMES = Times(np.zeros(0), np.zeros(0))
 
 
@@ -72,7 +75,8 @@ class Reader:
     def squares(self, samples: Samples) -> Reals:
         if not self.squared:
             return np.zeros(0)
-        return wick.correlations(*self._squares, samples.at(0), samples.weights, True).real.ravel()
+        sets = len(self.squared)
+        return wick.correlations(*self._squares, samples.at(0), samples.weights, sets).real.ravel()
 
     def _append(self, magnitudes: Reals, scales: Reals) -> None:
         """Add values that are made of several operators."""
@@ -98,18 +102,30 @@ class InteractionReader(Reader):
 
 
 class _TwoTimesReader(Reader):
+    """It averages over the images of all operators under the symmetries."""
+
     def __init__(
-        self, flavours: Flavours, operators: Sequence[Polynomial], asked: measurements.TwoTimes
+        self,
+        flavours: Flavours,
+        operators: Sequence[Polynomial],
+        asked: measurements.TwoTimes,
+        generators: Sequence[Permutation] = (),
     ) -> None:
         super().__init__(flavours, operators if asked.averages_operators else ())
         operators, self._asked = self._operators or operators, asked
         sides = operators[: asked.rows], operators[asked.rows :]
-        self._a, self._b = map(flavours.words, sides)
+        pairs = math.prod(sum(map(len, side)) for side in sides)
+        each = images(operators, generators, _MOST_PAIRS // max(pairs, 1))
+        self._a = flavours.words([x for image in each for x in image[: asked.rows]])
+        self._b = flavours.words([x for image in each for x in image[asked.rows :]])
+        self._images = len(each)
+        if self._operators:
+            self._words = flavours.words([x for image in each for x in image])
         a, b = (np.array(list(map(magnitude, side))) for side in sides)
         bounds = np.full(asked.width, a.sum() * b.mean()) if asked.waves else np.outer(a, b).ravel()
         bounds = np.tile(bounds, len(asked.taus) or 1)
         self._append(bounds, bounds / asked.rows if asked.waves else bounds)
-        self.work += 30 * len(self._a.coefficients) * len(self._b.coefficients)
+        self.work += 30 * pairs * len(each)
         if asked.waves:
             self._phases = np.exp(-1j * asked.waves.positions @ asked.waves.wavevectors.T)
 
@@ -131,17 +147,19 @@ class _TwoTimesReader(Reader):
         found, later = [], []
         for k in range(len(self._asked.taus) or len(times.taus)):
             greens = samples.at(k)
-            found.append(
-                self._summed(wick.correlations(self._a, self._b, greens, samples.weights, False))
-            )
+            matrices = wick.correlations(self._a, self._b, greens, samples.weights, self._images)
+            found.append(self._summed(self._mean(matrices)))
             if self._operators:
-                later.append(samples.weights @ wick.means(self._a, *greens[4:]))
+                later.append(self._mean(samples.weights @ wick.means(self._a, *greens[4:])))
         values: Complexes = np.ravel(found if self._asked.taus else times.weights @ np.array(found))
         if not self._operators:
             return values
-        own = super().read(samples, times, beta)
+        own = self._mean(super().read(samples, times, beta))
         own[0] = np.average(np.ravel(later), weights=times.weights if times.weights.any() else None)
         return np.concatenate([own, values])
+
+    def _mean(self, by_image: Complexes) -> Complexes:
+        return np.asarray(by_image.reshape(self._images, -1, *by_image.shape[1:]).mean(axis=0))
 
     def _summed(self, matrix: Complexes) -> Complexes:
         if not self._asked.waves:
@@ -222,7 +240,7 @@ def make_reader(
 ) -> Reader:
     match asked:
         case measurements.TwoTimes():
-            return _TwoTimesReader(flavours, operators, asked)
+            return _TwoTimesReader(flavours, operators, asked, generators)
         case measurements.Twist(period):
             return _TwistReader(flavours, h, operators[0], period)
         case measurements.ReducedState(region):

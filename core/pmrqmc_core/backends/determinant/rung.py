@@ -76,7 +76,7 @@ class DeterminantRung(Interpreted):
         run, reader, rows, readings = self.run, self._asked.reader, [], []
         times = reader.times(run.beta, self._quadrature)
         doublings = min(self._counts.get(SWEEPS, 0) / _DOUBLING, 10)
-        least = min(_FIRST_SWEEP * 2**doublings, _LONGEST_SWEEP)
+        least = float(min(_FIRST_SWEEP * 2**doublings, _LONGEST_SWEEP))
         if run.tuning or run.tempered or self._asked.brief:
             least = _SHORT_SWEEP
         least /= len(self._walkers)

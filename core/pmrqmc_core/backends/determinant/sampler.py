@@ -9,6 +9,7 @@ import numpy as np
 from pmrqmc_core.backends.determinant.lattice.chain import Arrays
 from pmrqmc_core.backends.determinant.lattice.engine import Engine
 from pmrqmc_core.backends.determinant.lattice.walker import Reading
+from pmrqmc_core.backends.determinant.phonons.kicks import step_share
 from pmrqmc_core.backends.determinant.readers import PurityReader
 from pmrqmc_core.backends.determinant.rung import SWEEPS, Chains, DeterminantRung
 from pmrqmc_core.backends.determinant.translation import Translated
@@ -34,7 +35,8 @@ _MOST_LOST = 1e-3
 _ROUNDING = 1e-6
 """Of a Green matrix. A value that varies by less, beside its size, is fixed by a symmetry."""
 _FOURTH_ORDER = 0.1
-"""A bound on what an extrapolation leaves, as a share of the difference between its two steps."""
+"""A bound on what an extrapolation leaves, as a share of the difference between its two steps.
+It falls as the square of the step."""
 _STEPS, NODES = "time steps", "nodes"
 """Sums that a state keeps beside those of its moves."""
 
@@ -169,7 +171,8 @@ class ExtrapolatingSampler(DeterminantSampler):
     def _bias(self, states: list[Chains], formulas: Formulas) -> Reals:
         """A value that is made of several takes the worst of them, relative to their scales."""
         sums = totals_of(states).get(_STEPS, np.zeros(self.columns + 1))
-        shifts = _FOURTH_ORDER * np.abs(sums[:-1] / (sums[-1] or np.inf))
+        share = _FOURTH_ORDER * step_share(self.asked.flavours) ** 2
+        shifts = share * np.abs(sums[:-1] / (sums[-1] or np.inf))
         own, scales = (
             np.hypot(*shifts[FIRST_VALUE:].reshape(-1, PER_VALUE).T[:2]),
             self.known.scales,

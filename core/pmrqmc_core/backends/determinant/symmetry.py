@@ -45,6 +45,19 @@ def averaged(operators: Sequence[Polynomial], generators: list[Permutation]) -> 
     return found
 
 
+def images(
+    operators: Sequence[Polynomial], generators: Sequence[Permutation], most: int
+) -> list[list[Polynomial]]:
+    """Return the operators and some other lists that the symmetries turn them into."""
+    found = [list(operators)]
+    for own in found:  # It grows on the way.
+        for moved in generators if len(found) < most else ():
+            image = [dict(_moved(word, x, moved) for word, x in each.items()) for each in own]
+            if len(found) < most and image not in found:
+                found.append(image)
+    return found
+
+
 def _turns_into(operator: Polynomial, other: Polynomial, moved: Permutation) -> bool:
     images = (_moved(word, value, moved) for word, value in operator.items())
     same = (abs(other.get(word, 0) - x) <= _ROUNDING * abs(x) for word, x in images)

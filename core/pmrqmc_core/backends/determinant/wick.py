@@ -133,12 +133,12 @@ def _add_means(
 
 
 @entry
-def correlations(a: Words, b: Words, states: TwoStates, weights: Complexes, own: bool) -> Complexes:
-    """Return Σ weight · ⟨aᵢ(τ) bⱼ⟩ over the samples. With ``own``, only i = j is found."""
+def correlations(a: Words, b: Words, states: TwoStates, weights: Complexes, sets: int) -> Complexes:
+    """Return Σ weight · ⟨aᵢ(τ) bⱼ⟩ over the samples, within each of so many equal sets of both."""
     rows, columns = len(a.first_word) - 1, len(b.first_word) - 1
-    found = np.zeros((rows, 1 if own else columns), np.complex128)
+    found = np.zeros((rows, columns // sets), np.complex128)
     matrix = np.zeros((_longest(a) + _longest(b), _longest(a) + _longest(b)), np.complex128)
-    _add_correlations(a, b, states, weights, own, matrix, found)
+    _add_correlations(a, b, states, weights, sets, matrix, found)
     return found
 
 
@@ -148,7 +148,7 @@ def _add_correlations(
     b: Words,
     states: TwoStates,
     weights: Complexes,
-    own: bool,
+    sets: int,
     matrix: Complexes,
     found: Complexes,
 ) -> None:
@@ -156,9 +156,10 @@ def _add_correlations(
     rows, columns = found.shape
     for s in range(len(now)):
         for i in range(rows):
+            first = i // (rows // sets) * columns
             for u in range(a.first_word[i], a.first_word[i + 1]):
                 factor = weights[s] * _coefficient(a, u, x_later, s)
-                for j in range(i if own else 0, i + 1 if own else columns):
+                for j in range(first, first + columns):
                     for v in range(b.first_word[j], b.first_word[j + 1]):
                         left = _fill(matrix, 0, later, s, a, u)
                         right = _fill(matrix, left, now, s, b, v)
@@ -171,7 +172,7 @@ def _add_correlations(
                         value = (
                             factor * _coefficient(b, v, x_now, s) * _pfaffian(matrix, left + right)
                         )
-                        found[i, 0 if own else j] += value
+                        found[i, j - first] += value
 
 
 @entry

@@ -65,6 +65,16 @@ def test_responses(name):
     assert_agrees(found, thermal.susceptibility(y.n[0], y.n[0] + y.n[1], BETA), 0.015)
 
 
+def test_a_correlation_matrix_is_averaged_over_the_symmetries():
+    """The ring has its shifts, and the two rows differ, so mixing up their images would show."""
+    x, y, thermal = both(*MODELS["half filled"])
+    (a, b), (dense_a, dense_b) = (([z.c[0], z.c[2]], [z.c[0].dag()]) for z in (x, y))
+    found = pmr.thermal_correlation_matrix(a, b, x.H, BETA, 0.4, target_tol=0.004, **RUN)
+    exact = [[thermal.correlation(one, dense_b[0], BETA, 0.4)] for one in dense_a]
+    assert np.all(np.abs(found - exact) < 4 * found.stderr)
+    assert found.stderr.max() <= 0.004
+
+
 def test_a_correlation_keeps_its_precision_where_vertices_crowd():
     x, y, thermal = both(partial(hubbard, bonds=[(0, 1)], U=6.0, mu=2.0), 4)
     a, b = (z.n[0] * z.n[1] for z in (x, y))
@@ -79,11 +89,13 @@ def test_the_stiffness():
     assert_agrees(found, thermal.stiffness(second, 3, BETA), 0.02)
 
 
-@pytest.mark.parametrize("name", ["imaginary field", "pairing"])
-def test_the_free_energy(name):
-    x, _, thermal = both(*MODELS[name])
-    found = pmr.thermal_free_energy(x.H, BETA, target_tol=0.04, **RUN)
-    assert_agrees(found, -thermal.log_partition(BETA) / BETA, 0.04)
+@pytest.mark.parametrize("name", ["imaginary field", "pairing", "sector"])
+def test_the_free_energy_and_the_entropy(name):
+    x, y, thermal = both(*MODELS[name])
+    run, log = RUN | {"sector": x.sector or None}, thermal.log_partition(BETA)
+    assert_agrees(pmr.thermal_free_energy(x.H, BETA, target_tol=0.01, **run), -log / BETA, 0.01)
+    entropy = log + BETA * thermal.expect(y.H, BETA)
+    assert_agrees(pmr.thermal_entropy(x.H, BETA, target_tol=0.04, **run), entropy, 0.04)
 
 
 def test_a_region():

@@ -124,7 +124,7 @@ class FieldChain:
         self.tuning["windows"] = np.maximum(factor * self.tuning["windows"], 0.5)
         self._keep(done.last(), done.totals[-1, PHASE])
         self._count("redraw", *done.totals[:, [POINTS, CHANGES]].real.sum(axis=0))
-        self._count("precision", count, np.count_nonzero(last < _LOST))
+        self._count("precision", count, int(np.count_nonzero(last < _LOST)))
         return done
 
     def _log_weight(self, fields: Fields, beta: float) -> complex:

@@ -26,17 +26,20 @@ def displaced_greens(
 ) -> Numbers:
     """Return them by kind, lag, configuration and flavour. Times are in units of β.
 
-    The configurations follow each other. ``origins`` has the bounds between them, and for each the
-    vertex that is taken out, or −1, and the time of the origin.
+    The first lag is 0. The configurations follow each other. ``origins`` has the bounds between
+    them, and for each the vertex that is taken out, or −1, and the time of the origin.
     """
     (bounds, taken, starts), (flavours, size) = origins, vertices.levels.shape
     found = np.empty((3, len(lags), len(starts), flavours, size, size), vertices.orbital.dtype)
     for s in range(len(starts)):
         fields = _turned(all_fields, bounds[s], bounds[s + 1], taken[s], starts[s])
         edges, places = _with_lags(even_edges(safe_windows(vertices, fields, windows)), lags)
-        left = stack_of(vertices, fields, edges, beta)
+        left = stack_of(vertices, fields, edges[: places.max() + 1], beta)
         right = stack_of(vertices, reverse(fields), 1 - edges[::-1], beta)
         for k, at in enumerate(places):
+            if k and not at:
+                found[:, k, s] = found[:, 0, s]
+                continue
             for f in range(flavours):
                 a, u, t, c = green_factors(left, at, right, len(edges) - 1 - at, f, True)
                 np.dot(a, t, found[FORWARD, k, s, f])

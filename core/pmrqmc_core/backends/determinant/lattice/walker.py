@@ -111,7 +111,9 @@ class Walker(FieldChain):
 
     def _displaced(self, done: Passes, lags: Reals) -> Drawn:
         """Take a sample after each pass, at a random point, whose time becomes the origin."""
-        fields = Fields(*map(np.concatenate, (done.times, done.kinds, done.values)))
+        fields = Fields(
+            np.concatenate(done.times), np.concatenate(done.kinds), np.concatenate(done.values)
+        )
         orders, random = done.totals[:, updates.ORDER].real.astype(np.int64), self._random
         points = orders + random.poisson(self._beta * self._vertices.idle_rate.sum(), len(orders))
         drawn = random.integers(np.maximum(points, 1))
@@ -165,13 +167,16 @@ class Walker(FieldChain):
                 orders = np.repeat(orders, len(samples.weights) // count)
                 norm = np.abs(samples.weights.reshape(count, -1).sum(axis=1).real).sum()
                 vertices, rest = energies(decoupling, samples.greens)
-            energy = samples.weights @ (rest - vertices - wanted.centre)
-            pairs.insert(0, (samples.weights @ orders / beta, samples.weights @ vertices))
+            energy = complex(samples.weights @ (rest - vertices - wanted.centre))
+            pairs.insert(
+                0, (complex(samples.weights @ orders / beta), complex(samples.weights @ vertices))
+            )
         else:
             energy = self._energy_of_all_points(totals, wanted.centre)
         squared, arguments = 0j, (vertices, rest, orders / beta, wanted.centre)
         if wanted.heat:
-            squared = samples.weights @ squared_deviations(decoupling, samples.greens, *arguments)
+            deviations = squared_deviations(decoupling, samples.greens, *arguments)
+            squared = complex(samples.weights @ deviations)
         variates = [(a - b).real * (abs(a - b) > _ROUNDING * abs(b)) for a, b in pairs]
         order = np.count_nonzero(self._is_vertex(self._fields))
         return Reading(samples, float(norm), energy, squared, int(order), np.array(variates))
@@ -193,7 +198,7 @@ class Walker(FieldChain):
             traces = np.einsum("sfii,fi->s", drawn.greens[-1, 0], self._vertices.levels)
             traces = 2 * traces.real if self._engine.flavours.twins else traces
             pairs += [(weights @ traces, sums[updates.KINETIC] / idle)]
-        return pairs
+        return [(complex(a), complex(b)) for a, b in pairs]
 
     def _energy_of_all_points(self, totals: Complexes, centre: float) -> complex:
         """Each point weighs with its chance to be idle, which also cancels the pole."""

@@ -17,8 +17,11 @@ from pmrqmc_core.compiled.rng import Generator
 
 _FIRST_KICK = 0.381966
 """Its time, in steps. No simple fraction would do, as a kick must not lie on a window's edge."""
-_ACCEPTANCE, _FIRST_STEP, _MOST_STEPS = 0.75, 0.3, 24
-"""The warm-up adapts the step to this acceptance. A trajectory is about a quarter of a period."""
+_ACCEPTANCE, _FIRST_STEP, _MOST_STEPS = 0.75, 0.3, 32
+"""The warm-up adapts the step to this acceptance."""
+_LENGTH = math.pi
+"""Of the mean trajectory, where a free mode has the period 2π. Shorter ones leave a soft mode to
+diffuse, and longer ones only go round and round."""
 _KICKS_PER_WINDOW = 8.0
 """The most that the usual kicks add to the exponent of a window. Nothing checks the precision of a
 trajectory, and with more its forces could lose all digits."""
@@ -81,8 +84,9 @@ class PhononWalker(Walker):
         """Return the noise and the force where the chain is afterwards."""
         engine, beta, longest = self._engine, self._beta, float(self.tuning["step"])
         noise = self._oscillators.noise(self.configuration["path"])
-        steps = min(math.ceil(np.pi / 2 / longest), _MOST_STEPS)
-        angle = min(longest, np.pi / 2 / steps) * self._random.uniform(0.8, 1.25)
+        length = _LENGTH * self._random.uniform(0.4, 1.6)
+        steps = min(math.ceil(length / longest), _MOST_STEPS)
+        angle = min(longest, length / steps)
         modes = self._oscillators, engine.forces, engine.kick_modes
         counts = self._windows(beta), 1 + engine.flavours.twins
         own = Surroundings(self._vertices, self._fields, *modes, beta, *counts)

@@ -20,7 +20,7 @@ from pmrqmc_core.backends.protocol import UnableError
 _STEP, _PHONON_STEP = 1.5, 0.6
 """The longer Δτ, times the fermions' largest energy or the highest frequency. Longer ones leave
 more of the fourth order, and shorter ones are slower."""
-_MOST_KICKS = 2_000_000
+_SMALL, _MOST_KICKS = 6, 2_000_000
 _PROBES = 0.5
 """β Σ|V| of the vertices that a model with no interaction gets. With more, fewer samples count."""
 _PASSES = 12
@@ -67,6 +67,7 @@ def phonon_engines(
     hops, pairs = abs(flavours.model.hopping).sum(axis=1).max(), np.abs(flavours.model.couplings)
     fermions = hops + _shaking(phonons, beta) + pairs.max(initial=0) / 2
     least = max(beta * fermions / _STEP, beta * normal_modes(phonons)[0].max() / _PHONON_STEP, 2)
+    least /= step_share(flavours)
     if 2 * least * len(phonons.forces) > _MOST_KICKS:
         raise UnableError(
             f"at beta = {beta:g} the boson modes would take {2 * least:,.0f} time steps each, past "
@@ -82,6 +83,11 @@ def phonon_engines(
         )
     slices = unit * math.ceil(least / unit)
     return [PhononEngine(flavours, phonons, beta, count) for count in (2 * slices, slices)]
+
+
+def step_share(flavours: Flavours) -> float:
+    """Return what the size leaves of Δτ, so that a bias of N Δτ⁴ grows as an error does, as √N."""
+    return float(min(_SMALL / flavours.model.modes, 1) ** (1 / 8))
 
 
 def _shaking(phonons: Phonons, beta: float) -> float:
