@@ -113,6 +113,8 @@ class Cooling:
         settings = replace(settings, goal=goal, seeds=seeds, checkpoint=None)
         if goal.brief:
             settings = replace(settings, chains=2, display=None)
+            if settings.method == "walk":  # It has no response, and these runs only choose β.
+                settings = replace(settings, method="worldline")
         elif path:
             name = f"{path}.run{self._runs}.beta{max(betas):g}"
             settings = replace(settings, checkpoint=Path(name))
@@ -124,8 +126,7 @@ class Cooling:
     def climb(self, least: float = 0.0) -> Climb:
         """Return a β past which short runs see no change, or the highest that is in reach."""
         beta, last, plateau = max(_FIRST / self._usual, least), None, math.inf
-        has_times = self._settings.method != "walk"
-        probe = _probe(self._problem) if has_times else Quantity(Averages(True), (), str, (0,))
+        probe = _probe(self._problem)
         degenerate = max(_DEGENERATE / self._usual, _WEAKEST / self._weakest)
 
         def stopped(obstacle: str, at: float, doublets: float = 0.0) -> Climb:
@@ -143,8 +144,6 @@ class Cooling:
             if last is not None and LOST_SIGN in run.report.doubts():
                 return stopped("a larger one has too small a sign", beta / _STEP)
             grows, cools = (True, True) if last is None else _changes(last, found)
-            if not has_times:  # A walk has no response, so only a large β can tell.
-                grows = beta * self._weakest < _WEAKEST
             plateau = math.inf if grows or cools else min(plateau, beta)
             if plateau < beta and beta * self._weakest >= _WEAKEST:
                 return Climb(plateau)
@@ -155,7 +154,7 @@ class Cooling:
             if not self.affords(
                 ahead * run.ensemble.work, ahead * (self._clock.elapsed() - before)
             ):
-                doublets = max(4 * found.value[-1].real / beta, 1) if has_times else 1.0
+                doublets = max(4 * found.value[-1].real / beta, 1)
                 if cools:
                     beta *= self._leap(found, self._clock.elapsed() - before)
                 return stopped("a larger one would take too long", beta, 0 if cools else doublets)

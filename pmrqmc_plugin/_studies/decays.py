@@ -19,6 +19,9 @@ from pmrqmc_plugin._solvers.products import known_products
 
 _HUGE = 1e100
 """Past this a square could overflow. A run with such values has warned."""
+_NORMAL, _TAIL = 4.5, 14.0
+"""The kurtosis up to which bins count as normal, and the fewest large events whose correlations
+are believed at all."""
 
 
 class Decays:
@@ -63,4 +66,10 @@ class Decays:
         values = np.where(np.abs(found.value.real) < _HUGE, found.value.real, 0)
         errors = np.fmin(found.stderr, _HUGE)
         each = (slice(k * (self.count + 1), None, self.count**2) for k in range(self.count))
-        return [Data(taus, values[k], covariance(table[k], errors[k])) for k in each]
+        return [Data(taus, values[k], _covariance(table[k], errors[k])) for k in each]
+
+
+def _covariance(rows: Reals, errors: Reals) -> Reals:
+    """Correlations that rest on a few large events are poorly known, so they are weakened."""
+    excess = np.maximum((np.abs(rows) ** 4).sum(axis=1) - _NORMAL / rows.shape[1], 0)
+    return np.asarray(covariance(rows, errors) + np.diag(np.minimum(_TAIL * excess, 1) * errors**2))

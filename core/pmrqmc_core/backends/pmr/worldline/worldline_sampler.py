@@ -6,6 +6,7 @@ from pmrqmc_core.backends.pmr.sampling.sampler import PMRSampler
 from pmrqmc_core.backends.pmr.sampling.starts import is_held
 from pmrqmc_core.backends.pmr.sampling.state import State, Trail
 from pmrqmc_core.backends.pmr.sampling.tables import Tables
+from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.compiled.program import Call
 from pmrqmc_core.running.sampler import Warmup
 from pmrqmc_core.statistics.doubts import TO_TRUST
@@ -70,9 +71,20 @@ class WorldlineSampler(PMRSampler):
         """
         report = with_winding_check(super().assess(report, states), states)
         report.incomplete[THERMODYNAMICS:] |= self._seldom_seen(report, states)
+        report = report.widened(np.append(np.zeros(THERMODYNAMICS), self._unseen_starts(report)))
         if self.plan.pairing and self.mix.is_fast:
             return with_pooled_errors(report, self.plan.pairing.opened)
         return report
+
+    def _unseen_starts(self, report: Report) -> Reals:
+        """Return what the states that no chain has met may add to values at two times.
+
+        A source that leaves a sector enters only at τ = 0, so a rare state there can rule a late τ.
+        """
+        seams = (x for x in self.mix.moves if isinstance(x, SeamWorm) and x.parts)
+        timed = any(-1 in self.plan.part_values()[seam.parts] for seam in seams)
+        formulas, applies = report.request.formulas, timed and bool(self.plan.problem.sector)
+        return np.asarray(applies * formulas.scale * ~formulas.exact / report.series.sweeps)
 
     def _seldom_seen(self, report: Report, states: list[State]) -> Flags:
         """Return which of the requested values rest on too few open walks with a source."""
