@@ -12,6 +12,7 @@ import numpy as np
 import openfermion as of
 
 import pmrqmc_plugin as pmr
+from pmrqmc_core.backends.determinant import rung
 
 ONE_CORE = {"method": "determinant", "num_cpus": 1, "chains": 1, "seeds": 1}
 
@@ -23,6 +24,7 @@ def sweep_seconds(size, beta, seconds, U=4):
 
 
 def scaling():
+    rung._SHORT_SWEEP = rung._LONGEST_SWEEP = 1  # A sweep is then one pass through time.
     sweep_seconds(4, 1, 1), sweep_seconds(4, 1, 1, U=8)  # compile
     base, colder, larger = (sweep_seconds(*x)[0] for x in [(8, 4, 4), (8, 16, 6), (16, 4, 14)])
     print(f"a sweep of 8×8 at β = 16 ÷ at β = 4; 4 if linear: {colder / base:.1f}")

@@ -46,7 +46,7 @@ ORDERS = {
     PMR / "worldline" / "moves": "*",
     CORE / "backends" / "determinant": """polynomials model signs wick samples flavours baths
         symmetry moments readers free decoupling projection lattice phonons translation formula
-        variates rung sampler backend""",
+        variates rung sampler integration backend""",
     CORE / "backends" / "lanczos": """charges space kernels vectors product restriction recursion
         lowest regions two_times twist readers thermal ground lines sampler snapshots needs
         answers backend""",

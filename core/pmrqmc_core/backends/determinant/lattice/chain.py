@@ -102,11 +102,12 @@ class FieldChain:
         return done, carried
 
     def _passes(self, count: int, spacing: int) -> Passes:
-        """A pass that meets a weight of exactly 0 has no Green matrix, and counts as lost."""
+        """A pass that meets a singular matrix counts as lost, and the next has shorter windows."""
         for _ in range(_MOST_SINGULAR):
             with contextlib.suppress(np.linalg.LinAlgError):
                 return self._redraw(count, spacing)
             self._carried = self._nothing_carried()
+            self.tuning["windows"] = np.array(1.5 * self._windows(self._beta))
             self._count("precision", 1, False)
         raise ValueError(
             "the Green matrices are singular, past the limit of what rounding allows. Lower beta "

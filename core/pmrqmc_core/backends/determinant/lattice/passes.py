@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.backends.determinant.lattice.products import Carried, first_carried
+from pmrqmc_core.backends.determinant.lattice.products import Carried, first_carried, safe_windows
 from pmrqmc_core.backends.determinant.lattice.sweep import sweep
 from pmrqmc_core.backends.determinant.lattice.updates import ORDER, PHASE, TOTALS
 from pmrqmc_core.backends.determinant.lattice.vertices import Fields, Numbers, Vertices
@@ -13,6 +13,8 @@ from pmrqmc_core.compiled.rng import Generator
 
 _REPEATED, _ATTEMPTS = 1e-4, 4
 """A pass whose carried Green matrix is further off is repeated, with the same random numbers."""
+_DARING = 3
+"""How much longer a window may be where its precision is checked."""
 
 
 class Passes(NamedTuple):
@@ -52,6 +54,9 @@ def passes(
     totals, errors = np.zeros((count, TOTALS), np.complex128), np.zeros((count, 2))
     for k in range(count):
         words, attempt = (rng.a, rng.b, rng.c, rng.d), 0
+        # Crowded vertices could leave no digit to check, so they skip the attempts that would fail.
+        while (_DARING * windows << attempt) < safe_windows(vertices, fields, 1):
+            errors[k, 0], attempt = np.inf, attempt + 1
         while True:
             if len(carried[0].u) != (windows << attempt) + 1:
                 carried = first_carried(vertices, fields, beta, windows << attempt)
@@ -65,7 +70,7 @@ def passes(
             carried = carried[1], carried[0], carried[2]
             errors[k, 0], errors[k, 1] = errors[k, 0] if attempt else done.error, done.error
             attempt += 1
-            if done.error < _REPEATED or attempt == _ATTEMPTS:
+            if done.error < _REPEATED or attempt >= _ATTEMPTS:
                 break
         fields, phase = done.fields, 1 + 0j if vertices.positive else totals[k, PHASE]
         greens.append(done.greens)
