@@ -40,6 +40,8 @@ _STEP, _THRIFT = 4, 4
 """The factor between two short runs, and how much less they may cost once they see no change."""
 _GROWTH = 0.1
 """A response has grown if it has by this share, beyond its noise."""
+_VAGUE, _FAINT = 0.25, 0.005
+"""A response may have grown unseen if its error is over these shares of itself and of β."""
 _CLIMB_SHARE, _CLIMB_SECONDS, _PURSUIT = 0.35, 8.0, 8
 """Of a timeout; or the work of a short run per 20 sites, and its factor with a tolerance."""
 _LONG_OVER_SHORT = 2.0
@@ -143,7 +145,7 @@ class Cooling:
             found = run.report.estimates
             if last is not None and LOST_SIGN in run.report.doubts():
                 return stopped("a larger one has too small a sign", beta / _STEP)
-            grows, cools = (True, True) if last is None else _changes(last, found)
+            grows, cools = (True, True) if last is None else _changes(last, found, beta)
             plateau = math.inf if grows or cools else min(plateau, beta)
             if plateau < beta and beta * self._weakest >= _WEAKEST:
                 return Climb(plateau)
@@ -222,11 +224,12 @@ class Cooling:
             warm, beta = cold, 2 * beta
 
 
-def _changes(warm: Estimates, cold: Estimates) -> tuple[bool, bool]:
-    """Return whether the probe's response has grown, and whether the energy has fallen."""
+def _changes(warm: Estimates, cold: Estimates, beta: float) -> tuple[bool, bool]:
+    """Return whether the probe's response may have grown, and whether the energy has fallen."""
     change, noise = (cold.value - warm.value).real, SIGMAS * np.hypot(cold.stderr, warm.stderr)
     grows = change[-1] > max(noise[-1], _GROWTH * abs(cold.value[-1]))
-    return bool(grows), bool(-change[MEAN_ENERGY] > noise[MEAN_ENERGY])
+    is_vague = cold.stderr[-1] > max(_VAGUE * abs(cold.value[-1]), _FAINT * beta)
+    return bool(grows or is_vague), bool(-change[MEAN_ENERGY] > noise[MEAN_ENERGY])
 
 
 def _probe(problem: Problem) -> Quantity:
