@@ -21,8 +21,9 @@ _STEP, _PHONON_STEP = 1.5, 0.6
 """The longer Δτ, times the fermions' largest energy or the highest frequency. Longer ones leave
 more of the fourth order, and shorter ones are slower."""
 _SMALL, _MOST_KICKS = 6, 2_000_000
-_PROBES = 0.5
-"""β Σ|V| of the vertices that a model with no interaction gets. With more, fewer samples count."""
+_PROBES = 0.15
+"""β Σ|V| of the vertices that a model with no interaction gets. With more, fewer samples count, and
+with less their tails are heavier."""
 _PASSES = 12
 """What a sweep costs, in passes."""
 
