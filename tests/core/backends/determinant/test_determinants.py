@@ -8,7 +8,17 @@ import openfermion as of
 import pytest
 
 import pmrqmc_plugin as pmr
-from fermion_models import SQUARE, TRIANGLE, both, hubbard, in_sector, paired, spin_orbit, t_v
+from fermion_models import (
+    SQUARE,
+    TRIANGLE,
+    both,
+    hubbard,
+    in_sector,
+    modes,
+    paired,
+    spin_orbit,
+    t_v,
+)
 from models import Lazy, assert_agrees
 from pmrqmc_core.backends.determinant.lattice import chain
 from pmrqmc_core.running import budget
@@ -80,6 +90,15 @@ def test_a_correlation_keeps_its_precision_where_vertices_crowd():
     a, b = (z.n[0] * z.n[1] for z in (x, y))
     found = pmr.thermal_correlation(a, a, x.H, BETA, 0.01, target_tol=0.004, **RUN)
     assert_agrees(found, thermal.correlation(b, b, BETA, 0.01), 0.004)
+
+
+def test_a_local_moment_turns_with_the_right_weight():
+    """Its field has one sign at nearly all times, so only the flip of a whole line can turn it."""
+    up, down = modes(Lazy(), 2)[1]
+    H = 16 * up * down - 7 * (up + down) - 0.2 * (up - down)
+    result = pmr.thermal_solve(H, 4, [up - down], target_tol=0.03, tempering=False, **RUN)
+    assert_agrees(result.expect[0], np.tanh(0.8), 0.03)
+    assert result.stats["acceptance"]["line flip"] > 0.1
 
 
 def test_the_stiffness():

@@ -12,6 +12,7 @@ from fermion_models import hubbard, modes
 from models import Dense, Lazy, assert_agrees, plus_hc
 from pmrqmc_adapters import to_terms
 from pmrqmc_core.backends.determinant.flavours import Flavours
+from pmrqmc_core.backends.determinant.phonons import hybrid
 from pmrqmc_core.backends.determinant.phonons.kicks import phonon_engines
 from pmrqmc_core.backends.determinant.sampler import _FOURTH_ORDER
 from pmrqmc_core.backends.determinant.signs import gauged
@@ -51,6 +52,19 @@ def test_a_bipolaron_tunnels_with_the_right_weight():
     weights = np.exp(-BETA * (0.4 * count - 2.5**2 * (count - 1) ** 2))
     found = pmr.thermal_expect(sum(n), H, BETA, target_tol=0.03, **RUN)
     assert_agrees(found, np.average(count, weights=weights), 0.03)
+
+
+def test_a_coarse_trajectory_leaves_no_bias(monkeypatch):
+    """Its steps are too long to follow the force, so only its acceptance keeps the weights."""
+    monkeypatch.setattr(hybrid, "_ACCEPTANCE", 0.0)
+
+    def model(sites):
+        (_, n), b = modes(sites, 2), sites.b(0)
+        return b.dag() * b + (sum(n) - 0.5) * plus_hc(b) + 2 * sum(n), plus_hc(b) ** 2
+
+    (H, squared), (dense, matrix) = model(Lazy()), model(Dense(2, 1, 30))
+    found = pmr.thermal_expect(squared, H, BETA, target_tol=0.05, **RUN)
+    assert_agrees(found, Thermal(dense).expect(matrix, BETA), 0.05)
 
 
 def test_a_phonon_propagator():
