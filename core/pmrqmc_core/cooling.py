@@ -29,6 +29,7 @@ from pmrqmc_core.statistics.doubts import LOST_SIGN
 from pmrqmc_core.statistics.drift import SIGMAS, Drift
 from pmrqmc_core.statistics.jackknife import Estimates
 from pmrqmc_core.statistics.known import AVERAGE_SIGN, MEAN_ENERGY, SPECIFIC_HEAT
+from pmrqmc_core.statistics.report import Report
 from pmrqmc_core.storage.archive import read_archive, write_archive
 
 _FIRST, _COLD, _DEGENERATE, _LAST = 2.0, 16.0, 2048.0, 1e9
@@ -42,6 +43,8 @@ _GROWTH = 0.1
 """A response has grown if it has by this share, beyond its noise."""
 _VAGUE, _FAINT = 0.25, 0.005
 """A response may have grown unseen if its error is over these shares of itself and of β."""
+_REPEAT = 8
+"""How much more sampling such a response then gets."""
 _CLIMB_SHARE, _CLIMB_SECONDS, _PURSUIT = 0.35, 8.0, 8
 """Of a timeout; or the work of a short run per 20 sites, and its factor with a tolerance."""
 _LONG_OVER_SHORT = 2.0
@@ -103,9 +106,14 @@ class Cooling:
         self._seeds, self._runs = _lasting_seeds(settings), 0
 
     def run(
-        self, quantity: Quantity, betas: list[float], goal: Goal, share: float = 1.0
+        self,
+        quantity: Quantity,
+        betas: list[float],
+        goal: Goal,
+        share: float = 1.0,
+        chains: int = 2,
     ) -> Solution:
-        """Make one of the call's runs, in a share of the time that is left."""
+        """Make one of the call's runs, in a share of the time left. A brief one has ``chains``."""
         settings, self._runs, path = self._settings, self._runs + 1, self._settings.checkpoint
         if settings.goal.timeout:
             goal = goal._replace(timeout=self._clock.elapsed() + share * max(self.time_left(), 0))
@@ -114,7 +122,7 @@ class Cooling:
         )
         settings = replace(settings, goal=goal, seeds=seeds, checkpoint=None)
         if goal.brief:
-            settings = replace(settings, chains=2, display=None)
+            settings = replace(settings, chains=chains, display=None)
             if settings.method == "walk":  # It has no response, and these runs only choose β.
                 settings = replace(settings, method="worldline")
         elif path:
@@ -135,15 +143,14 @@ class Cooling:
             return Climb(plateau) if plateau < math.inf else Climb(at, obstacle, doublets)
 
         while True:
-            before = self._clock.elapsed()
             try:
-                (run,) = self.run(probe, [beta], BRIEF, _CLIMB_SHARE).runs
+                report, work, seconds = self._short_run(probe, beta)
             except (ValueError, TimeoutError):
                 if last is None:
                     raise
                 return stopped("a larger one would pass a limit", beta / _STEP)
-            found = run.report.estimates
-            if last is not None and LOST_SIGN in run.report.doubts():
+            found = report.estimates
+            if last is not None and LOST_SIGN in report.doubts():
                 return stopped("a larger one has too small a sign", beta / _STEP)
             grows, cools = (True, True) if last is None else _changes(last, found, beta)
             plateau = math.inf if grows or cools else min(plateau, beta)
@@ -153,16 +160,23 @@ class Cooling:
                 return Climb(beta)
             # A plateau is tested further only while that is cheap.
             ahead = _STEP * (1 if math.isinf(plateau) else _THRIFT)
-            if not self.affords(
-                ahead * run.ensemble.work, ahead * (self._clock.elapsed() - before)
-            ):
+            if not self.affords(ahead * work, ahead * seconds):
                 doublets = max(4 * found.value[-1].real / beta, 1)
                 if cools:
-                    beta *= self._leap(found, self._clock.elapsed() - before)
+                    beta *= self._leap(found, seconds)
                 return stopped("a larger one would take too long", beta, 0 if cools else doublets)
             if beta * self._usual > _LAST:
                 return stopped("the values still change", beta)
             last, beta = found, _STEP * beta
+
+    def _short_run(self, probe: Quantity, beta: float) -> tuple[Report, int, float]:
+        """Return its report, work and seconds. If its response is vague, a longer run reports."""
+        before = self._clock.elapsed()
+        (run,) = self.run(probe, [beta], BRIEF, _CLIMB_SHARE).runs
+        work, seconds = run.ensemble.work, self._clock.elapsed() - before
+        if _is_vague(run.report.estimates, beta) and self.affords(work / 2, _REPEAT * seconds):
+            (run,) = self.run(probe, [beta], BRIEF, _CLIMB_SHARE, 2 * _REPEAT).runs
+        return run.report, work, seconds
 
     def _leap(self, found: Estimates, seconds: float) -> float:
         """Return by how much more the long runs can raise β than a short run of these seconds.
@@ -228,8 +242,11 @@ def _changes(warm: Estimates, cold: Estimates, beta: float) -> tuple[bool, bool]
     """Return whether the probe's response may have grown, and whether the energy has fallen."""
     change, noise = (cold.value - warm.value).real, SIGMAS * np.hypot(cold.stderr, warm.stderr)
     grows = change[-1] > max(noise[-1], _GROWTH * abs(cold.value[-1]))
-    is_vague = cold.stderr[-1] > max(_VAGUE * abs(cold.value[-1]), _FAINT * beta)
-    return bool(grows or is_vague), bool(-change[MEAN_ENERGY] > noise[MEAN_ENERGY])
+    return bool(grows or _is_vague(cold, beta)), bool(-change[MEAN_ENERGY] > noise[MEAN_ENERGY])
+
+
+def _is_vague(found: Estimates, beta: float) -> bool:
+    return bool(found.stderr[-1] > max(_VAGUE * abs(found.value[-1]), _FAINT * beta))
 
 
 def _probe(problem: Problem) -> Quantity:
