@@ -21,6 +21,7 @@ from .lingering import after_stage, still_wound, with_winding_check
 from .measuring.snapshots import with_spacing
 from .mix import Mix, mix_of
 from .model import lock, model_of
+from .moves.directed.ends import LATE_VISITS
 from .moves.seam.seam_move import SeamWorm
 from .pooling import with_pooled_errors
 from .remembering import attach_memory
@@ -87,7 +88,7 @@ class WorldlineSampler(PMRSampler):
         return np.asarray(applies * formulas.scale * ~formulas.exact / report.series.sweeps)
 
     def _seldom_seen(self, report: Report, states: list[State]) -> Flags:
-        """Return which of the requested values rest on too few open walks with a source."""
+        """Return which of the requested values rest on too few open walks."""
         found, pairing = report.requested, self.plan.pairing
         few, seldom = found.events < TO_TRUST.events, np.zeros(len(found.events), np.bool_)
         for seam in (x for x in self.mix.moves if isinstance(x, SeamWorm) and x.parts):
@@ -97,6 +98,8 @@ class WorldlineSampler(PMRSampler):
                 entries = sum(int(s.counts["source"][1]) for s in states if "source" in s.counts)
                 opened = np.resize(pairing.opened, len(few)) if pairing else True
                 seldom |= opened & (few | (seam.crossings(entries) < _FEWEST_CROSSINGS))
+        steep, late = sum(s.counts.get(LATE_VISITS, 0) for s in states) + np.zeros(2)
+        seldom |= steep > 0 and late < _FEWEST_CROSSINGS
         return seldom & (found.stderr > 0)
 
     def _start(self, state: State, chain: int) -> State:

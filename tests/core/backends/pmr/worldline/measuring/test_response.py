@@ -119,6 +119,17 @@ def test_integrals_in_a_sector(model, name):
     check(value, exact.connected_integral(BETA / 2, 1), 0.002)
 
 
+def test_an_integral_warns_if_steering_hides_its_late_times():
+    """In this Mott state an added boson lowers the energy, so late times rule. It is 46."""
+    b = [pmr.local(qt.destroy(4), i) for i in range(4)]
+    n, x = [a.dag() * a for a in b], b[0] + b[0].dag()
+    H = sum(20 * k * (k - 1) - 42 * k for k in n)
+    H -= plus_hc(sum(b[i - 1].dag() * b[i] for i in range(4)))
+    settings = {"sector": [(sum(n), 4)], "method": "worldline", "target_tol": 1e100, **RUN}
+    with pytest.warns(pmr.ConvergenceWarning, match="too seldom to know their mean"):
+        pmr.thermal_susceptibility(x, x, H, 1.0, **settings)
+
+
 @pytest.mark.parametrize("model", [fermions, bosons])
 def test_a_green_function_leaves_the_sector(model):
     H, ops = model(Lazy())

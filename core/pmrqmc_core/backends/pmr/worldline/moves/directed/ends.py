@@ -15,8 +15,10 @@ from pmrqmc_core.compiled.jit import Ints, Reals, Struct, inline, kernel
 
 from ...assembly import Assembly
 from ...component import Move
-from ...state.chain import Chain, record
+from ...state.chain import Chain, Counter, record
 from ...state.grid import (
+    CORRELATION,
+    FIDELITY,
     Grid,
     build_grid,
     grid_places,
@@ -31,11 +33,14 @@ from ...state.lines import insert_leg, locate, remove_leg
 from ...state.stretch import kink_amplitude
 from .displacements import Displacements, add_displacement, make_displacements
 from .rates import Head, head_weight
-from .steering import in_sector, sector_factor
+from .steering import in_sector, sector_factor, steering_exponent
 from .structure import Structure
 
 FAVOURED = 0.5
 """The share of the worms that start where they can measure; the rest keep all sites moving."""
+LATE_VISITS = "late visits"
+_STEEP = 6.0
+"""The log of the most that steering may hide from an integral over τ without being watched."""
 
 
 class Ends(Struct):
@@ -57,6 +62,8 @@ class Ends(Struct):
 class EndEstimator(Struct):
     ends: Ends
     displacements: Displacements
+    late: Counter
+    """The visits to an integral that steering tilts steeply, and those near its heavy end."""
     share: float = 0.0
     """One over the attempts to start a worm in this sweep."""
     jitter: int = 0
@@ -71,7 +78,9 @@ def make_pairs(move: Move, structure: Structure, assembly: Assembly) -> EndEstim
         lambda: _build_ends(move.plan, move.beta, assembly.tables, structure, move.parts),
     )
     return EndEstimator(
-        ends=ends, displacements=make_displacements(move.model, assembly, ends.timed)
+        ends=ends,
+        displacements=make_displacements(move.model, assembly, ends.timed),
+        late=assembly.counter(LATE_VISITS) if ends.timed and move.plan.sector else Counter(),
     )
 
 
@@ -175,6 +184,7 @@ def _measure_response(chain: Chain, head: Head, pairs: EndEstimator) -> None:
     factor = sector_factor(chain, head, fraction) / ends.chance[head.tail_slot]
     if not factor:
         return
+    _note_lateness(chain, head, pairs, fraction)
     weight = _visit(chain, head, pairs) * factor
     weight *= response_weight(chain, ends.grid, pairs.place, pairs.jitter)
     tail_key, head_key = _end_keys(head)
@@ -192,6 +202,18 @@ def _measure_response(chain: Chain, head: Head, pairs: EndEstimator) -> None:
         a = ends.probes.following[a]
     remove_leg(lines, head.site, at)
     head.at = at - 1
+
+
+@inline
+def _note_lateness(chain: Chain, head: Head, pairs: EndEstimator, fraction: float) -> None:
+    """Across a charge gap the head stays near its tail, while late times may hold the integral."""
+    kind, exponent = pairs.ends.grid.kind, steering_exponent(chain, head)
+    end = 0.5 if kind == FIDELITY else 1.0
+    if kind == CORRELATION or chain.run.tuning:
+        return
+    if exponent * end > _STEEP and fraction < end:
+        pairs.late.tried += 1
+        pairs.late.accepted += exponent * (end - fraction) < _STEEP
 
 
 @inline

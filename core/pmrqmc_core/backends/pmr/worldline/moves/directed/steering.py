@@ -93,6 +93,15 @@ def sector_factor(chain: Chain, head: Head, fraction: float) -> float:
     return math.exp(-action) / (1 - fraction + fraction * crossed)
 
 
+@inline
+def steering_exponent(chain: Chain, head: Head) -> float:
+    """Return by how much the log of `sector_factor` grows as the head goes from 0 to β."""
+    rate = 0.0
+    for k in range(len(head.excess)):
+        rate += head.tuning.potentials[k] * _head_charge(head, k)
+    return rate * chain.run.beta
+
+
 @kernel
 def steer(chain: Chain, head: Head, ticks: int) -> None:
     """During the warm-up, note a flight of the head, and now and then retune."""
