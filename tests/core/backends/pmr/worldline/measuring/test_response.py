@@ -120,7 +120,7 @@ def test_integrals_in_a_sector(model, name):
 
 
 def test_an_integral_warns_if_steering_hides_its_late_times():
-    """In this Mott state an added boson lowers the energy, so late times rule. It is 46."""
+    """In this Mott state an added boson lowers the energy, so late times rule the integral."""
     b = [pmr.local(qt.destroy(4), i) for i in range(4)]
     n, x = [a.dag() * a for a in b], b[0] + b[0].dag()
     H = sum(20 * k * (k - 1) - 42 * k for k in n)

@@ -207,10 +207,10 @@ def _measure_response(chain: Chain, head: Head, pairs: EndEstimator) -> None:
 @inline
 def _note_lateness(chain: Chain, head: Head, pairs: EndEstimator, fraction: float) -> None:
     """Across a charge gap the head stays near its tail, while late times may hold the integral."""
-    kind, exponent = pairs.ends.grid.kind, steering_exponent(chain, head)
-    end = 0.5 if kind == FIDELITY else 1.0
+    kind = pairs.ends.grid.kind
     if kind == CORRELATION or chain.run.tuning:
         return
+    exponent, end = steering_exponent(chain, head), 0.5 if kind == FIDELITY else 1.0
     if exponent * end > _STEEP and fraction < end:
         pairs.late.tried += 1
         pairs.late.accepted += exponent * (end - fraction) < _STEEP

@@ -73,6 +73,15 @@ def _head_charge(head: Head, k: int) -> float:
     return float(channels.charge[(channels.head_start[head.slot] + head.lo) * len(head.excess) + k])
 
 
+@inline
+def steering_exponent(chain: Chain, head: Head) -> float:
+    """Return the log of the weight that the chemical potentials take from a head at a lag of β."""
+    rate = 0.0
+    for k in range(len(head.excess)):
+        rate += head.tuning.potentials[k] * _head_charge(head, k)
+    return rate * chain.run.beta
+
+
 @kernel
 def sector_factor(chain: Chain, head: Head, fraction: float) -> float:
     """Undo the steering for a head that lies this fraction of β below its tail.
@@ -81,25 +90,15 @@ def sector_factor(chain: Chain, head: Head, fraction: float) -> float:
     """
     units, tolerance = head.channels.charge_unit, chain.tables.charge_tolerance
     between = head.time > head.tail_time  # τ = 0 lies above the head and below the tail
-    price = action = 0.0
+    price = 0.0
     for k in range(len(head.excess)):
         gain = -_head_charge(head, k)
         if abs(head.excess[k] - gain * between) > tolerance[k]:
             return 0.0
         if abs(gain) > tolerance[k]:
             price += (gain / units[k]) ** 2 if abs(gain) <= units[k] + tolerance[k] else math.inf
-        action += head.tuning.potentials[k] * gain * fraction * chain.run.beta
     crossed = math.exp(-head.tuning.stiffness * price) if price < math.inf else 0.0
-    return math.exp(-action) / (1 - fraction + fraction * crossed)
-
-
-@inline
-def steering_exponent(chain: Chain, head: Head) -> float:
-    """Return by how much the log of `sector_factor` grows as the head goes from 0 to β."""
-    rate = 0.0
-    for k in range(len(head.excess)):
-        rate += head.tuning.potentials[k] * _head_charge(head, k)
-    return rate * chain.run.beta
+    return math.exp(steering_exponent(chain, head) * fraction) / (1 - fraction + fraction * crossed)
 
 
 @kernel
