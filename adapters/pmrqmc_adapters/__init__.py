@@ -3,6 +3,7 @@
 from pmrqmc_adapters import layer
 from pmrqmc_adapters.factored import Arguments, Factored, is_diagonal
 from pmrqmc_adapters.lowering import Space
+from pmrqmc_adapters.motion import bracket, fermion_parity, spreading
 from pmrqmc_adapters.operator import (
     Operator,
     as_operator,
@@ -26,7 +27,9 @@ __all__ = [
     "Space",
     "Sum",
     "as_operator",
+    "bracket",
     "factored_of",
+    "fermion_parity",
     "form_to_qobj",
     "from_sum",
     "function_of",
@@ -35,6 +38,7 @@ __all__ = [
     "local",
     "read_hamiltonian",
     "read_region",
+    "spreading",
     "term_count",
     "to_terms",
 ]

@@ -109,8 +109,8 @@ def key_product(left: Key, right: Key) -> tuple[Key, complex]:
         return left + right, 1
     scale: complex = 1
     if left[0][0][0] == FERMION == right[0][0][0]:
-        passed = _odd_modes(right)
-        scale = (-1) ** sum(i > j for i in _odd_modes(left) for j in passed)
+        passed = odd_modes(right)
+        scale = (-1) ** sum(i > j for i in odd_modes(left) for j in passed)
     product: list[tuple[Site, Factor]] = []
     k = 0
     for pair in right:
@@ -129,7 +129,7 @@ def key_product(left: Key, right: Key) -> tuple[Key, complex]:
     return (*product, *left[k:]), scale
 
 
-def _odd_modes(key: Key) -> list[int]:
+def odd_modes(key: Key) -> list[int]:
     return [site[1] for site, f in key if site[0] == FERMION and isinstance(f, Matrix) and f.odd]
 
 
@@ -144,9 +144,7 @@ def ordered_product(value: complex, written: Iterable[tuple[Site, Factor]]) -> I
 
 def adjoint(items: Iterable[Item]) -> list[Item]:
     """Return the adjoint; reversing k odd factors gives the sign (−1)^(k(k−1)/2)."""
-    signed = (
-        (k, -v.conjugate() if len(_odd_modes(k)) % 4 > 1 else v.conjugate()) for k, v in items
-    )
+    signed = ((k, -v.conjugate() if len(odd_modes(k)) % 4 > 1 else v.conjugate()) for k, v in items)
     return map_factors(signed, lambda _, factor: factors.adjoint(factor))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pmrqmc_adapters import Operator, as_operator
-from pmrqmc_core.cooling import solve_at_any_beta
+from pmrqmc_core.cooling.limit import solve_at_any_beta
 from pmrqmc_core.deadline import deadline
 from pmrqmc_core.driver import Solution
 from pmrqmc_core.problem.measurements import Potential

@@ -38,6 +38,7 @@ class Decays:
         each = zip(self.operands, self.leaves, strict=True)
         self.symmetric = [is_hermitian(x.form) and not leaves for x, leaves in each]
         """Whether G(β − τ) = G(τ)."""
+        self._is_plain = all(call.problem.dims) and not self.operands[0].form.permutations
 
     def quantity(self, taus: Reals) -> Quantity:
         times, count = tuple(taus.tolist()), self.count
@@ -45,7 +46,8 @@ class Decays:
         def name(k: int) -> str:
             return f"the correlation at tau = {times[k // count**2]:g}"
 
-        if count == 1:
+        # A matrix measures no means, which would double the work of a diagonal operator.
+        if count == 1 and not self._is_plain:
             return TwoPoint(
                 Response("correlation", times),
                 self._operands,

@@ -6,8 +6,11 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pmrqmc_adapters import as_operator
-from pmrqmc_core.cooling import BRIEF, TRUSTED, Cooling, scales, takes_lanczos
+from pmrqmc_adapters import Operator, as_operator, spreading
+from pmrqmc_core.cooling.climb import climb
+from pmrqmc_core.cooling.limit import route
+from pmrqmc_core.cooling.series import BRIEF, TRUSTED, RunSeries, scales
+from pmrqmc_core.driver import Solution
 from pmrqmc_core.problem.measurements import LowestLine
 from pmrqmc_core.problem.problem import Question
 from pmrqmc_core.quantities.quantity import Quantity
@@ -15,6 +18,8 @@ from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.running.stopping import Goal
 from pmrqmc_core.statistics.gaps import Gap, lowest_line
 from pmrqmc_core.statistics.spectra import Data
+from pmrqmc_core.statistics.variational import slowest_mode
+from pmrqmc_plugin._arguments.problem import is_real
 from pmrqmc_plugin._arguments.settings import Keywords
 from pmrqmc_plugin._messages.warnings import warn, warn_about, warn_of_obstacle
 from pmrqmc_plugin._solvers.call import Call, calling
@@ -32,6 +37,8 @@ _HIGHEST = 16
 _MOST_GUESSES, _MOST_RUNS = 8, 6
 _MOST_GAIN, _LONGEST = 6.0, 86400 * SECOND
 """The most that a run improves on the errors of the last, and the work past which none is begun."""
+_MOST_OPERATORS, _MATRIX_SHARE, _MATRIX_TIMES = 12, 0.2, (0.3, 1.3)
+"""Of a correlation matrix: its rows, its share of a timeout, and its two τ in decay lengths."""
 _UNRESOLVED = 0.1
 """A gap whose error is a larger share of the spacing of lines has not been told from others."""
 
@@ -40,9 +47,9 @@ def excitation_gap(op: Any, H: Any, **settings: Unpack[Keywords]) -> Any:
     """Return E − E₀ for the lowest state above the ground states that ``op`` reaches from them.
 
     ``op`` may leave the ``sector``, as for a charge gap, which can then be negative. A sampler fits
-    the decay of ⟨op†(τ) op⟩, so choose an ``op`` with much of its weight in that state, such as one
-    of the right momentum: a faint line cannot be seen. The settings are those of `thermal_expect`,
-    without ``baths``.
+    the decay of ⟨op†(τ) op⟩. On a large lattice, choose an ``op`` of the right momentum: a faint
+    line cannot be seen, and the edge of a band only roughly. The settings are those of
+    `thermal_expect`, without ``baths``.
 
     Returns
     -------
@@ -59,39 +66,36 @@ def excitation_gap(op: Any, H: Any, **settings: Unpack[Keywords]) -> Any:
         if call.settings.baths:
             raise ValueError("a system in baths has no gap of its own. Leave baths out.")
         operator = as_operator(op, "op")
-        constant = call.convert([operator])[0].form.constant  # It would add nothing but noise.
-        decays = Decays(call, [operator - constant])
-        direct = Quantity(LowestLine(), decays.operands, lambda _: "the gap")
-        if takes_lanczos(
-            Question(call.problem, LowestLine(), decays.operands, [math.inf]),
-            call.settings,
-            call.clock,
-        ):
+        operator -= call.convert([operator])[0].form.constant  # It would add nothing but noise.
+        decays = Decays(call, [operator])
+        question = Question(call.problem, LowestLine(), decays.operands, [math.inf])
+        if route(question, call.settings, call.clock).lanczos:
             call.settings = replace(call.settings, method="lanczos")
-            return call.answer(direct)
-        return _Search(call, decays).gap()
+            return call.answer(Quantity(LowestLine(), decays.operands, lambda _: "the gap"))
+        return _Search(call, operator, decays).gap()
 
 
 class _Search:
-    def __init__(self, call: Call, decays: Decays) -> None:
-        self._call, self._decays, self._constant = call, decays, not decays.leaves[0]
-        self._cooling, self._usual = (
-            Cooling(call.problem, call.settings, call.clock),
-            scales(call.problem)[0],
-        )
-        self._climb = self._cooling.climb()
+    def __init__(self, call: Call, operator: Operator, decays: Decays) -> None:
+        self._call, self._operator = call, operator
+        self._decays, self._constant = decays, not decays.leaves[0]
+        self._series = RunSeries(call.problem, decays.operands, call.settings, call.clock)
+        self._usual, _, self._strongest = scales(self._series.problem)
+        self._climb = climb(self._series)
 
     def gap(self) -> Any:
         tolerance, timeout, _ = self._call.settings.goal
-        guess, goal = self._guess(), TRUSTED if tolerance else Goal(None, None)
+        guess, spread = self._single_out(self._guess(self._usual))
+        goal = TRUSTED if tolerance else Goal(None, None)
         for attempt in range(_MOST_RUNS):
             before, share = self._call.clock.elapsed(), 0.1 if tolerance and not attempt else 0.95
             data, solution = self._measure(guess, goal, share)
-            found = lowest_line(data, guess, self._scale(guess), self._constant)
+            found = lowest_line(data, guess, self._scale(guess), self._constant, spread)
             gap, error = found.value, math.hypot(found.noise, found.bias)
             wanted = tolerance[0] + tolerance[1] * abs(gap) if tolerance else math.inf
-            seconds, left = self._call.clock.elapsed() - before, self._cooling.time_left()
-            if error <= wanted or solution.runs[0].report.doubts() or left < 1.5 * seconds:
+            seconds, left = self._call.clock.elapsed() - before, self._series.time_left()
+            doubts = solution.runs[0].report.doubts()
+            if (error <= wanted and not doubts) or (doubts and not timeout) or left < 1.5 * seconds:
                 break
             gain = max((1.1 * error / wanted) ** 2, 2)  # The bias falls as the root of the noise.
             if not timeout and gain**2 * solution.runs[0].ensemble.work > _LONGEST:
@@ -104,6 +108,36 @@ class _Search:
         warn_of_obstacle(solution.runs[0].sampler.beta, self._climb.obstacle)
         self._warn(found, gap, error / wanted, bool(timeout))
         return sampled(gap, error)
+
+    def _single_out(self, guess: float) -> tuple[float, float]:
+        """Go on with the slowest part of the operator, if its terms make few independent waves.
+
+        Return a new guess, and how wide a band that part may still hold.
+        """
+        waves = spreading(self._operator, self._call.hamiltonian, _MOST_OPERATORS)
+        if waves is None or len(waves) == 1:
+            return guess, 0.0 if waves else math.inf
+        length, beta = self._lengths(guess)
+        taus = np.append(length * np.array(_MATRIX_TIMES), [beta / 2] * self._constant)
+        quantity = replace(Decays(self._call, waves).quantity(taus), real=False)
+        report = self._series.run(quantity, [beta], Goal(None, None), _MATRIX_SHARE).runs[0].report
+        found, shape = report.requested, quantity.shape
+        values, errors = found.value.reshape(shape), found.stderr.reshape(shape)
+        if self._constant:
+            values, errors = values[:2] - values[2], np.hypot(errors[:2], errors[2])
+        if not np.isfinite([values, errors]).all() or not (mode := slowest_mode(values, errors)):
+            return guess, math.inf
+        if mode.skipped:
+            warn(
+                "the terms of op reach a lower level when they have other weights, and op itself "
+                "may reach it too faintly to be seen. Sample for longer, or change the weights."
+            )
+        weights = mode.weights / np.linalg.norm(mode.weights)
+        if is_real(self._call.problem, self._decays.operands):
+            weights = weights.real
+        first, *rest = (x * wave for x, wave in zip(weights.tolist(), waves, strict=True))
+        self._decays = Decays(self._call, [sum(rest, first)])
+        return self._guess(guess), mode.spread / (taus[1] - taus[0])
 
     def _warn(self, found: Gap, gap: float, excess: float, timed: bool) -> None:
         if not found.is_resolved or found.noise > _UNRESOLVED * self._scale(gap):
@@ -122,18 +156,22 @@ class _Search:
         least = max(least, min(_FINEST * self._usual, 5 / self._climb.beta))
         return max(min(abs(gap), 2 * self._usual), least)
 
-    def _measure(self, gap: float, goal: Goal, share: float) -> tuple[Data, Any]:
+    def _lengths(self, gap: float) -> tuple[float, float]:
+        """Return the decay length in τ, and a β that leaves the ground state after some of them."""
+        length = 1 / max(abs(gap), self._scale(gap))
+        last = _DECAYS * length
+        return length, max(_BETA_OVER_TAU * last, self._climb.beta / 2 + last)
+
+    def _measure(self, gap: float, goal: Goal, share: float) -> tuple[Data, Solution]:
         """A last time of β/2 shows what the ground states themselves keep."""
-        last = _DECAYS / max(abs(gap), self._scale(gap))
-        beta = max(_BETA_OVER_TAU * last, self._climb.beta / 2 + last)
-        taus = np.append(last * np.linspace(0, 1, _TIMES) ** 1.3, [beta / 2] * self._constant)
-        solution = self._cooling.run(self._decays.quantity(taus), [beta], goal, share)
+        length, beta = self._lengths(gap)
+        taus = _DECAYS * length * np.linspace(0, 1, _TIMES) ** 1.3
+        taus = np.append(taus, [beta / 2] * self._constant)
+        solution = self._series.run(self._decays.quantity(taus), [beta], goal, share)
         return self._decays.data(solution, taus)[0], solution
 
-    def _guess(self) -> float:
-        """Return the latest slope of ln G that short runs can measure."""
-        gap, h = self._usual, self._call.problem.hamiltonian.form
-        most = _HIGHEST * max((x.bound() for x in (*h.diagonal, *h.shifting_terms)), default=1.0)
+    def _guess(self, gap: float) -> float:
+        """Return the latest slope of ln G that short runs can measure, starting from a guess."""
         for _ in range(_MOST_GUESSES):
             data, solution = self._measure(gap, BRIEF, 0.1)
             taus, values, errors = data.taus, data.values, np.diag(data.covariance)
@@ -153,10 +191,10 @@ class _Search:
                     )
                 break
             slope = max(slope, gap / 8) if self._constant else slope
-            old, gap = max(abs(gap), self._scale(gap)), min(slope, most)
+            old, gap = max(abs(gap), self._scale(gap)), min(slope, _HIGHEST * self._strongest)
             if 0.7 < max(abs(gap), self._scale(gap)) / old < 1.5:
                 break
             timed = self._call.settings.goal.timeout
-            if not (timed or self._cooling.affords(solution.runs[0].ensemble.work / 2, 0)):
+            if not timed and solution.runs[0].ensemble.work > self._series.allowance():
                 break
         return gap

@@ -9,18 +9,21 @@ import numpy as np
 from pmrqmc_adapters import as_operator
 from pmrqmc_core.backends.protocol import UnableError
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.cooling import TRUSTED, Cooling, scales, takes_lanczos
+from pmrqmc_core.cooling.climb import climb
+from pmrqmc_core.cooling.limit import route
+from pmrqmc_core.cooling.series import TRUSTED, RunSeries, scales
 from pmrqmc_core.problem.measurements import Spectrum
 from pmrqmc_core.problem.problem import Question
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.stopping import TOLERANCE_MET, Goal
-from pmrqmc_core.statistics.spectra import Bounds, bounds
+from pmrqmc_core.statistics.spectra import Bounds, Moment, bounds
 from pmrqmc_plugin._arguments.operands import read_operators
 from pmrqmc_plugin._arguments.settings import Keywords, is_sequence, read_numbers, read_real
 from pmrqmc_plugin._messages.warnings import warn, warn_about, warn_of_obstacle
 from pmrqmc_plugin._results.spectra import as_spectrum
 from pmrqmc_plugin._solvers.call import Call, calling
 from pmrqmc_plugin._studies.decays import Decays
+from pmrqmc_plugin._studies.sum_rules import SumRules
 
 _TIMES = 13
 """From 0 to β/2. More would add little but noise, which widens the bounds."""
@@ -36,8 +39,9 @@ def thermal_spectrum(
     """Return S(ω) = Σₘₙ pₘ |⟨n|op|m⟩|² g(ω − Eₙ + Eₘ), for a unit Gaussian g of this ``width``.
 
     A sampler measures G(τ) = ⟨op†(τ) op⟩, which bounds S but does not fix it. The bounds assume
-    nothing but S ≥ 0, and are wide if ``width`` is too small for the data. ``op`` may leave the
-    ``sector``, and a list of operators shares one run. The settings are those of `thermal_expect`.
+    nothing but S ≥ 0 and its sum rules, and are wide if ``width`` is too small for the data. ``op``
+    may leave the ``sector``, and a list of operators shares one run. The settings are those of
+    `thermal_expect`.
 
     Returns
     -------
@@ -60,8 +64,10 @@ def thermal_spectrum(
         if not call.betas.min():
             raise ValueError("at beta = 0 there is no imaginary time. Use a small positive beta.")
         many = is_sequence(op)
-        decays = Decays(call, read_operators(op, "op") if many else [as_operator(op, "op")])
-        found = _direct(call, decays, asked) or _sampled(call, decays, asked)
+        operators = read_operators(op, "op") if many else [as_operator(op, "op")]
+        decays = Decays(call, operators)
+        found = _direct(call, decays, asked)
+        found = found or _sampled(call, decays, SumRules(call, operators, decays.leaves), asked)
     shape = (*call.betas.shape, *[decays.count] * many, *frequencies.shape)
     estimate, lower, upper = (np.reshape([x[k] for x in found], shape) for k in range(3))
     return as_spectrum(estimate, lower, upper, frequencies)
@@ -70,7 +76,7 @@ def thermal_spectrum(
 def _direct(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
     """Return nothing unless the Lanczos recursion has the lines themselves."""
     question = Question(call.problem, asked, decays.operands, call.betas.ravel().tolist())
-    if not takes_lanczos(question, call.settings, call.clock):
+    if not route(question, call.settings, call.clock).lanczos:
         return []
     given, shape = call.settings, (decays.count, asked.size)
     call.settings = replace(given, method="lanczos")
@@ -84,34 +90,39 @@ def _direct(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
     return [Bounds(x, np.maximum(x - error, 0), x + error, True) for x, error in each]
 
 
-def _sampled(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
-    cooling, betas, found = Cooling(call.problem, call.settings, call.clock), call.betas.ravel(), []
-    for k, beta in enumerate(betas.tolist()):
+def _sampled(call: Call, decays: Decays, rules: SumRules, asked: Spectrum) -> list[Bounds]:
+    series = RunSeries(call.problem, decays.operands, call.settings, call.clock)
+    betas, found = call.betas.ravel().tolist(), []
+    for k, beta in enumerate(betas):
         if math.isinf(beta):
-            beta, obstacle, _ = cooling.climb()
+            beta, obstacle, *_ = climb(series)
             warn_of_obstacle(beta, obstacle)
-        found += _at_beta(call, cooling, decays, asked, beta, 1 / (len(betas) - k))
+        share = 1 / (len(betas) - k)
+        found += _at_beta(series, decays, rules.at(series, beta, share), asked, beta, share)
     return found
 
 
 def _at_beta(
-    call: Call, cooling: Cooling, decays: Decays, asked: Spectrum, beta: float, share: float
+    series: RunSeries,
+    decays: Decays,
+    moments: list[list[Moment]],
+    asked: Spectrum,
+    beta: float,
+    share: float,
 ) -> list[Bounds]:
     """With a tolerance, runs grow more precise until the bounds are close enough."""
-    tolerance, frequencies = call.settings.goal.tolerance, np.array(asked.frequencies)
-    fastest, symmetric = (
-        max(np.abs(frequencies).max(), 2 * scales(call.problem)[0]),
-        all(decays.symmetric),
-    )
+    tolerance, frequencies = series.settings.goal.tolerance, np.array(asked.frequencies)
+    fastest = max(np.abs(frequencies).max(), 2 * scales(series.problem)[0])
+    symmetric = all(decays.symmetric)
     taus, goal = _times(beta, fastest, symmetric), TRUSTED if tolerance else Goal(None, None)
-    quantity, end = decays.quantity(taus), (1 - share) * min(cooling.time_left(), 1e100)
+    quantity, end = decays.quantity(taus), (1 - share) * min(series.time_left(), 1e100)
     for _ in range(_MOST_RUNS):
-        programs = _PROGRAM_SECONDS * asked.size * decays.count / max(cooling.time_left(), 1e-9)
-        solution = cooling.run(quantity, [beta], goal, share * (1 - min(programs, _PROGRAM_SHARE)))
-        each = decays.data(solution, taus)
-        found = [bounds(data, beta, symmetric, frequencies, asked.width) for data in each]
+        programs = _PROGRAM_SECONDS * asked.size * decays.count / max(series.time_left(), 1e-9)
+        solution = series.run(quantity, [beta], goal, share * (1 - min(programs, _PROGRAM_SHARE)))
+        each = zip(decays.data(solution, taus), moments, strict=True)
+        found = [bounds(x, beta, symmetric, frequencies, asked.width, own) for x, own in each]
         excess, run = max(_excess(x, tolerance) for x in found), solution.runs[0]
-        if not 1 < excess < _HOPELESS or run.end != TOLERANCE_MET or cooling.time_left() <= end:
+        if not 1 < excess < _HOPELESS or run.end != TOLERANCE_MET or series.time_left() <= end:
             break
         goal = Goal((run.report.requested.stderr.max() / np.clip(excess**2, 2, _GAIN), 0), None)
     warn_about(solution, None, quantity.name)

@@ -11,9 +11,9 @@ import pytest
 import pmrqmc_plugin as pmr
 from differential.drawing import draw_case
 from differential.quantities import QUANTITIES
-from pmrqmc_core import cooling
 from pmrqmc_core.backends.lanczos import lowest, needs
 from pmrqmc_core.backends.pmr.worldline.moves.directed import far_tables
+from pmrqmc_core.cooling import series
 from pmrqmc_core.running import budget, warmup_rules
 
 MOST_SIGMAS = 5
@@ -23,7 +23,7 @@ _HASTE = [
     (budget, "SECOND", budget.SECOND // 4),
     (budget, "_FIRST_WORK", budget._FIRST_WORK // 4),
     (budget, "_PATIENCE", 1),
-    (cooling, "_CLIMB_SECONDS", 0.1),
+    (series, "_SECONDS", 0.1),
     (warmup_rules, "_LEAST_WORK", warmup_rules._LEAST_WORK // 4),
 ]
 """A quarter of the usual work, and little patience with doubts. A timeout would not be seeded."""

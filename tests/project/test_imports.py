@@ -40,11 +40,12 @@ ORDERS = {
     CORE: """limits deadline collector compiled form problem statistics storage running tempering
         backends quantities driver cooling""",
     CORE / "backends": "protocol * registry",
+    CORE / "cooling": "connected series climb limit",
     PMR: "analysis bases modes planning sampling walk worldline sampler_choice rewriting backend",
     PMR / "worldline": """state memory model assembly component variates measuring moves registry
         mix sharing remembering sweep winding lingering pooling worldline_sampler glued_sampler""",
     PMR / "worldline" / "moves": "*",
-    CORE / "backends" / "determinant": """polynomials model signs wick samples flavours baths
+    CORE / "backends" / "determinant": """polynomials model signs trial wick samples flavours baths
         symmetry moments readers free decoupling projection lattice phonons translation formula
         variates rung sampler integration backend""",
     CORE / "backends" / "lanczos": """charges space kernels vectors product restriction recursion

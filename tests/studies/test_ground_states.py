@@ -11,8 +11,8 @@ from matplotlib import pyplot
 import pmrqmc_plugin as pmr
 from differential.oracle import Thermal
 from models import Dense, Lazy, assert_agrees, grid, heisenberg, plus_hc
-from pmrqmc_core import cooling
 from pmrqmc_core.backends.lanczos import needs
+from pmrqmc_core.cooling import series
 from pmrqmc_core.statistics.gaps import lowest_line
 from pmrqmc_core.statistics.spectra import Data
 
@@ -59,8 +59,8 @@ def test_a_scale_that_no_coupling_shows_is_reached():
 
 
 def test_a_limit_that_is_out_of_reach_is_warned_of(monkeypatch):
-    monkeypatch.setattr(cooling, "_CLIMB_SECONDS", 0.01)
-    weak = heisenberg(Lazy(), 0.5, [(6, 7)])
+    monkeypatch.setattr(series, "_SECONDS", 0.01)
+    weak = heisenberg(Lazy(), 0.5, [(5, 6), (6, 7)])
     with pytest.warns(pmr.ConvergenceWarning, match=r"may not have been reached.*beta = \d"):
         pmr.thermal_expect(weak, ring(Lazy())[0] + 1e-5 * weak, math.inf, **SAMPLED)
 

@@ -43,6 +43,8 @@ class Problem:
     """Each conserved diagonal operator, with its value."""
     baths: tuple[tuple[Operand, Spectrum | Lead], ...] = ()
     """Each operator Q, with the modes that couple to it as g·Q·(b + b†), or with its lead."""
+    projected: bool = False
+    """In place of the trace, e^(−βH) acts between two trial states, and operators stand midway."""
 
     @property
     def leads(self) -> list[tuple[Operand, Lead]]:

@@ -82,6 +82,11 @@ class Sampler(ABC, Generic[State]):
     def columns(self) -> int:
         return FIRST_VALUE + PER_VALUE * len(self.known.offsets)
 
+    @property
+    def mixes_freely(self) -> bool:
+        """Whether its moves are known to cross every barrier, at any β."""
+        return False
+
     def formulas(self, real: Flags) -> Formulas:
         """Return the first values of the measurement, as functions of the columns."""
         return self.known.observables(real)

@@ -9,6 +9,8 @@ from pmrqmc_core.statistics.warmup import has_settled
 
 _LEAST_WORK, _LEAST_SWEEPS = SECOND // 50, 250
 """Per chain, before agreement is believed. With less, the moves would be badly tuned."""
+_BRIEF_WORK, _BRIEF_SWEEPS = SECOND // 5, 60
+"""These will do for a brief run, whose sweeps would otherwise take long."""
 _BUDGET_OVER_WARMUP = 8
 """Chains that do not settle get one part in so many of the budget; the rest is left to measure."""
 _LEAST_TIME = 0.01
@@ -41,6 +43,8 @@ def is_warm(series: Series, so_far: Progress, chains: int, goal: Goal, budget: B
     """
     by_clock = goal.tolerance is None and goal.timeout is not None
     had_least = so_far.sweeps >= _LEAST_SWEEPS and so_far.work >= _LEAST_WORK * chains
+    if goal.brief and so_far.sweeps >= _BRIEF_SWEEPS and so_far.work >= _BRIEF_WORK * chains:
+        had_least = True
     had_least = had_least and so_far.ready
     if by_clock:
         return had_least and so_far.time_used >= _LEAST_TIME and has_settled(series)

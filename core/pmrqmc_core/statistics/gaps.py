@@ -18,9 +18,10 @@ _CLEARANCES = 0.15 * 2 ** (np.arange(9) / 2)
 """Those that are tried, as shares of ``scale``. Each is half of the one after the next."""
 _WORSE = 3.0
 """The χ² by which a clearance may fit worse than the least. More would merge lines."""
-_DOUBLET = 0.3
-"""Two lines at ±√(noise·scale) about one would fit as well. This share of that distance counts as
-bias, so that four errors cover the lower one."""
+_BAND, _DOUBLET = 0.9, 0.1
+"""Lines within a few times √(noise·scale) fit as well as one. The first share of that counts as
+bias, so that four errors cover the edge of such a band. Where a matrix of correlations or a
+symmetry has ruled out a band, the second share is kept for lines of another origin."""
 _FLOOR = 2e-5
 """The relative error of G that the spacing of the higher lines leaves."""
 _ABOVE = np.expm1(np.arange(160) * 0.04)
@@ -37,10 +38,13 @@ class Gap(NamedTuple):
     """The data fit, and show a line that stands apart."""
 
 
-def lowest_line(data: Data, guess: float, scale: float, constant: bool) -> Gap:
+def lowest_line(
+    data: Data, guess: float, scale: float, constant: bool, spread: float = math.inf
+) -> Gap:
     """``scale`` is the energy over which lines are told apart.
 
-    With ``constant``, the ground states may have a line of their own, at 0.
+    With ``constant``, the ground states may have a line of their own, at 0. ``spread`` is what is
+    known from elsewhere of the width of a band that may stand in place of the line.
     """
     whitening = data.whitening(_FLOOR)
     values, trials = whitening @ data.values, guess + scale * _TRIALS
@@ -82,5 +86,6 @@ def lowest_line(data: Data, guess: float, scale: float, constant: bool) -> Gap:
         return min(step, most)
 
     noise = (reach(1) + reach(-1)) / 4
-    bias = math.hypot(fits[-1][0] - gap, _DOUBLET * math.sqrt(noise * scale))
+    unseen = math.sqrt(noise * scale)
+    bias = math.hypot(fits[-1][0] - gap, _DOUBLET * unseen, min(spread, _BAND * unseen))
     return Gap(gap, noise, bias, bool(widest >= 2 and least < 3 * len(values)))

@@ -5,6 +5,7 @@ all S ≥ 0 that fit the data, are two small convex programs (Lawrence, arXiv:24
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,15 @@ def best_fit(kernel: Reals, data: Reals) -> tuple[Reals, float]:
     return weights / norms, float(misfit**2)
 
 
+class Moment(NamedTuple):
+    """∫ ω^power (1 + sign·e^(−βω)) S(ω) dω, from another run than G."""
+
+    power: int
+    sign: int
+    value: float
+    error: float
+
+
 class Bounds(NamedTuple):
     estimate: Reals
     lower: Reals
@@ -69,7 +79,14 @@ class Bounds(NamedTuple):
     """Some positive spectrum agrees with the data. If none does, their errors are too small."""
 
 
-def bounds(data: Data, beta: float, symmetric: bool, frequencies: Reals, width: float) -> Bounds:
+def bounds(
+    data: Data,
+    beta: float,
+    symmetric: bool,
+    frequencies: Reals,
+    width: float,
+    moments: Sequence[Moment] = (),
+) -> Bounds:
     """Bound S, smoothed by a Gaussian. If it is ``symmetric``, S(−ω) is e^(−βω) S(ω)."""
     if not np.abs(data.values).max():
         return Bounds(0 * frequencies, 0 * frequencies, 0 * frequencies, True)
@@ -84,6 +101,7 @@ def bounds(data: Data, beta: float, symmetric: bool, frequencies: Reals, width: 
         targets += gaussian(frequencies[:, np.newaxis] + lines, width) * np.exp(-beta * lines)
     whitening = data.whitening(_SPACING**2 / 8) / math.sqrt(_COVARIANCE_MARGIN)
     kernel, values = whitening @ kernel, whitening @ data.values
+    kernel, values = _with_moments(kernel, values, lines, beta, symmetric, moments)
     weights, least = best_fit(kernel, values)
     radius = math.sqrt(least + _ALLOWED)
     lower, upper = np.transpose([_extremes(kernel, values, radius, row) for row in targets])
@@ -97,6 +115,26 @@ def bounds(data: Data, beta: float, symmetric: bool, frequencies: Reals, width: 
     return Bounds(
         np.clip(smooth, lower, upper), lower, upper, bool(least < special.chdtri(len(values), 1e-5))
     )
+
+
+def _with_moments(
+    kernel: Reals,
+    values: Reals,
+    lines: Reals,
+    beta: float,
+    symmetric: bool,
+    moments: Sequence[Moment],
+) -> tuple[Reals, Reals]:
+    """Add a row for each. The spacing of the lines leaves an error in it, as it does in G."""
+    weights, damping = best_fit(kernel, values)[0], np.minimum(beta * lines, 0)
+    inside = lines[np.searchsorted(np.cumsum(weights), weights.sum() * np.array([0.02, 0.98]))]
+    for power, sign, value, error in moments if weights.any() else ():
+        row = lines**power * (np.exp(damping) + sign * np.exp(damping - beta * lines))
+        row *= 1 + sign * (-1) ** power * symmetric
+        size = weights.sum() * math.hypot(np.abs(inside).max(), 1 / beta) ** power
+        error = math.hypot(error, _SPACING**2 * max(size, abs(value)))
+        kernel, values = np.vstack([kernel, row / error]), np.append(values, value / error)
+    return kernel, values
 
 
 def _lines(taus: Reals, frequencies: Reals, width: float) -> Reals:

@@ -50,11 +50,6 @@ class Temperable(Sampler[State]):
         return self.beta / 16
 
     @property
-    def mixes_freely(self) -> bool:
-        """Whether its moves are known to cross every barrier, so that no ladder can help."""
-        return False
-
-    @property
     def expected_order(self) -> float:
         return 0.0
 

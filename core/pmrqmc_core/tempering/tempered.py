@@ -67,6 +67,10 @@ class Tempered(Sampler[TemperedState]):
     def columns(self) -> int:
         return self.inner.columns
 
+    @property
+    def mixes_freely(self) -> bool:
+        return self.inner.mixes_freely
+
     def formulas(self, real: Flags) -> Formulas:
         return self.inner.formulas(real)
 

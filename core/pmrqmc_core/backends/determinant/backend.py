@@ -20,9 +20,10 @@ from pmrqmc_core.backends.determinant.sampler import (
 )
 from pmrqmc_core.backends.determinant.signs import gauged
 from pmrqmc_core.backends.determinant.translation import Translated, fermion_model, translate
+from pmrqmc_core.backends.determinant.trial import trial_filling
 from pmrqmc_core.backends.protocol import Backend, Offer, Prepared, RegionMap, UnableError
 from pmrqmc_core.compiled.jit import Longs
-from pmrqmc_core.problem.measurements import Potential, Purity, ReducedState
+from pmrqmc_core.problem.measurements import Averages, Potential, Purity, ReducedState
 from pmrqmc_core.problem.problem import Problem, Question
 from pmrqmc_core.running.sampler import Sampler
 from pmrqmc_core.running.session import Session
@@ -67,7 +68,9 @@ def offer_sampler(question: Question, session: Session) -> Offer:
         return _prepared(question, samplers, squares)
 
     trial = partial(DeterminantSampler, coldest.engines[:1], asked.bare(), beta)
-    return Offer(bool(asked.flavours.gauged.proof), cost, prepare, trial, _is_planar(model, beta))
+    offer = Offer(bool(asked.flavours.gauged.proof), cost, prepare, trial, _is_planar(model, beta))
+    is_static = isinstance(question.measurement, Averages | ReducedState)
+    return offer._replace(projects=is_static and bool(trial_filling(asked.flavours.gauged)))
 
 
 def positive_weights(problem: Problem) -> str:

@@ -39,6 +39,8 @@ class Gauged(NamedTuple):
     """Two rows of modes, whose Green matrices are each other's complex conjugates."""
     proof: str = ""
     """Why every weight is positive, if that is known."""
+    filling: int = 0
+    """The fermions of each twin in the trial state, or 0 for a thermal trace."""
 
 
 def gauged(model: Model) -> Gauged:

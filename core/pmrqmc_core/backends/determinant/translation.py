@@ -14,6 +14,7 @@ from pmrqmc_core.backends.determinant.polynomials import Polynomial, parts, poly
 from pmrqmc_core.backends.determinant.readers import Reader, make_reader
 from pmrqmc_core.backends.determinant.signs import gauged
 from pmrqmc_core.backends.determinant.symmetry import Permutation, symmetries
+from pmrqmc_core.backends.determinant.trial import with_trial_state
 from pmrqmc_core.backends.protocol import UnableError
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.terms import BOSON
@@ -123,7 +124,9 @@ def _flavours(
         model, index, spectators = with_small_baths(model, named, beta or 1.0, given)
     if any(site >= given for site in question.measurement.region):
         raise UnableError('method="determinant" takes regions of fermions only. Leave method out.')
-    flavours = Flavours(gauged(model), index)
+    flavours = Flavours(
+        with_trial_state(gauged(model)) if problem.projected else gauged(model), index
+    )
     if 16 * 8 * len(flavours.members) * flavours.size**2 > MAX_BYTES:
         raise UnableError(
             f"matrices of {flavours.size:,} rows would take more than {MAX_BYTES >> 30} GB. Make "

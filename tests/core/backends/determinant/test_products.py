@@ -16,7 +16,9 @@ def test_displaced_green_matrices():
     rng, ones = np.random.default_rng(0), np.ones(2)
     levels, orbitals = rng.normal(size=3), np.linalg.qr(rng.normal(size=(3, 2)))[0].T.copy()
     legs = np.arange(3), np.zeros(2, np.int64), ones, orbitals
-    vertices = Vertices(levels[None], *legs, ones, ones, ones, ones, False)
+    vertices = Vertices(
+        levels[None], *legs, ones, ones, ones, ones, False, np.eye(len(levels)), 0 * levels
+    )
     fields = Fields(np.array([0.1, 0.45, 0.5, 0.9]), np.array([0, 1, 0, 1]), rng.normal(size=4))
     twice, lags = Fields(*(np.tile(x, 2) for x in fields)), np.array([0, 0.7, 0.2, 1])
     origins = np.array([0, 4, 8]), np.array([1, -1]), ORIGINS

@@ -40,13 +40,18 @@ next one, and the Green matrices at time 0."""
 
 
 @kernel
-def unit_stack(vertices: Vertices, count: int) -> Stack:
+def new_stack(vertices: Vertices, count: int) -> Stack:
+    """Its first entry is the factor at the end of time."""
     flavours, size = vertices.levels.shape
     u = np.zeros((count, flavours, size, size), vertices.orbital.dtype)
+    stack = Stack(u, np.zeros((count, flavours, size)), u.copy())
     for f in range(flavours):
         for i in range(size):
-            u[0, f, i, i] = 1
-    return Stack(u, np.zeros((count, flavours, size)), u.copy())
+            stack.logs[0, f, i] = vertices.trial_logs[i]
+            for j in range(size):
+                stack.u[0, f, i, j] = vertices.trial[i, j]
+                stack.t[0, f, i, j] = vertices.trial[j, i].conjugate()
+    return stack
 
 
 @kernel
@@ -144,7 +149,7 @@ def _factor(u: Numbers, levels: Reals, tau: float, stack: Stack, at: int, f: int
 @kernel
 def stack_of(vertices: Vertices, fields: Fields, edges: Reals, beta: float) -> Stack:
     """Entry k is the propagator from time 0 to ``edges[k]``."""
-    stack, first = unit_stack(vertices, len(edges)), 0
+    stack, first = new_stack(vertices, len(edges)), 0
     for k in range(len(edges) - 1):
         last = window_end(fields.times, first, edges[k + 1])
         extend(vertices, fields, (first, last, edges[k], edges[k + 1]), beta, stack, k)
@@ -180,7 +185,7 @@ def first_carried(vertices: Vertices, fields: Fields, beta: float, windows: int)
     for f in range(len(greens)):
         a, u, _, _ = green_factors(right, 0, right, windows, f, False)
         np.dot(a, u, greens[f])
-    return right, unit_stack(vertices, windows + 1), greens
+    return right, new_stack(vertices, windows + 1), greens
 
 
 @kernel

@@ -12,11 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmrqmc_core.backends.determinant.decoupling import Decoupling
+from pmrqmc_core.backends.determinant.flavours import Flavours
 from pmrqmc_core.compiled.jit import Longs, Reals, kernel, vectorised
 
 Numbers = NDArray[Any]
 """Real or complex, as the whole model is."""
 MOST_LEGS = 4
+_PROJECTOR = 1e6
+"""The log of a scale past that of any propagator. It tells the trial state's filled orbitals from
+its empty ones."""
+_UNEVEN = 0.02
+"""The trial state is that of hops which vary by this share. That picks one from an open shell, and
+keeps any symmetry between particles and holes, and so the total spin of 0."""
 LONGEST_EXPONENT = 16.0
 """The most that a window may be long, in units of the largest level of h."""
 
@@ -38,6 +45,9 @@ class Vertices(NamedTuple):
     """For each kind of vertex: σ, λ, γ, and the rate of the idle points where one may appear."""
     positive: bool
     """Every weight is proved to be so."""
+    trial: Numbers
+    trial_logs: Reals
+    """Both ends of time have the factor U e^D U†, with these U and D. For a trace it is 1."""
 
     def with_kicks(self, kicks: list[list[tuple[int, float, Numbers]]]) -> "Vertices":
         """Add kinds of points that are never redrawn. Each leg is a flavour, a, and u."""
@@ -82,6 +92,7 @@ def make_vertices(decoupling: Decoupling, idle_rate: Reals) -> Vertices:
         legs += [(own, -power, u) for (own, power, _), u in zip(legs, adjoints, strict=True)]
     flavour, power, orbital = (np.stack(each, axis=1) for each in zip(*legs, strict=True))
     dtype = np.result_type(vectors, decoupling.strength)
+    trial, trial_logs = _trial_state(flavours)
     return Vertices(
         levels=levels,
         first_leg=len(legs) * np.arange(len(a) + 1, dtype=np.int64),
@@ -93,7 +104,19 @@ def make_vertices(decoupling: Decoupling, idle_rate: Reals) -> Vertices:
         rate=decoupling.rate,
         idle_rate=idle_rate,
         positive=bool(flavours.gauged.proof),
+        trial=np.ascontiguousarray(trial, dtype),
+        trial_logs=trial_logs,
     )
+
+
+def _trial_state(flavours: Flavours) -> tuple[Numbers, Reals]:
+    size, filling = flavours.size, flavours.gauged.filling
+    if not filling:
+        return np.eye(size), np.zeros(size)
+    noise = np.random.default_rng(0).uniform(-_UNEVEN, _UNEVEN, (size, size))
+    orbitals = np.linalg.eigh(flavours.h[0] * (1 + (noise + noise.T) / 2))[1]
+    logs = np.where(np.arange(size) < filling, _PROJECTOR, -_PROJECTOR)
+    return flavours.bands[1][0].conj().T @ orbitals, logs
 
 
 @vectorised

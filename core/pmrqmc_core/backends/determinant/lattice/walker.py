@@ -20,6 +20,7 @@ from pmrqmc_core.backends.determinant.lattice.sweep import NEVER
 from pmrqmc_core.backends.determinant.lattice.vertices import Fields, Numbers
 from pmrqmc_core.backends.determinant.projection import ANGLES, better_potentials, projected
 from pmrqmc_core.backends.determinant.samples import Displaced, Samples
+from pmrqmc_core.backends.determinant.trial import middle_weights
 from pmrqmc_core.compiled.jit import Complexes, Reals
 
 _OVERHEAD = 250_000
@@ -71,6 +72,8 @@ class Drawn(NamedTuple):
     """As `displaced_greens` gives them. At equal times, there is one kind and one lag."""
     totals: Complexes
     """By pass."""
+    times: Reals = np.zeros(0)
+    """Of samples at equal times, in units of β."""
 
 
 class Walker(FieldChain):
@@ -99,7 +102,8 @@ class Walker(FieldChain):
             return self._displaced(done, lags)
         seen, greens = np.concatenate(done.seen), np.concatenate(done.greens)[None, None]
         phases = spacing * (np.ones_like(seen[:, 0]) if self._positive else seen[:, 0])
-        return Drawn(phases, seen[:, 1].real, self._bosons(done)[None], greens, done.totals)
+        orders, times = seen[:, 1:].real.T
+        return Drawn(phases, orders, self._bosons(done)[None], greens, done.totals, times)
 
     def _bosons(self, done: Passes) -> Reals:
         """Return X for each sample."""
@@ -158,6 +162,9 @@ class Walker(FieldChain):
         norm, totals, count = np.abs(samples.weights).sum(), drawn.totals.mean(axis=0), len(orders)
         vertices, rest = energies(decoupling, samples.greens)
         pairs = self._equal_means(samples.weights, drawn, vertices)
+        if decoupling.flavours.gauged.filling:  # H commutes with e^(−βH), so it may stand anywhere.
+            samples = samples._replace(weights=samples.weights * middle_weights(drawn.times))
+            norm = np.abs(samples.weights).sum()
         if len(potentials := self.tuning["potentials"]):
             if count:
                 offsets = self._random.random((count, len(potentials)))

@@ -1,0 +1,1 @@
+"""Sampling at β = ∞, by a series of runs at rising β."""
