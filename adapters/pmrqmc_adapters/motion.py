@@ -12,8 +12,6 @@ from pmrqmc_adapters.operator import Operator, factored_of, from_sum
 from pmrqmc_adapters.sites import Dims, Site
 from pmrqmc_adapters.sums import Sum
 
-_MOST_PAIRS = 200_000
-"""Of terms that share a site. A bracket of more would take seconds."""
 _SIGNED, _KINDS = 0.37, 0.61
 """Arbitrary weights, which tell apart couplings of opposite signs, and terms of different kinds."""
 _ROUNDING = 1e-9
@@ -25,8 +23,8 @@ def fermion_parity(operator: Operator) -> int | None:
     return parities.pop() if len(parities) == 1 else None
 
 
-def bracket(a: Operator, b: Operator) -> Operator | None:
-    """Return AB − BA, or AB + BA for terms that are both odd, or None if it is too long.
+def bracket(a: Operator, b: Operator, most: float) -> Operator | None:
+    """Return AB − BA, or AB + BA for terms that are both odd, or None past ``most`` terms.
 
     Terms with no site in common cancel, so it takes a time in proportion to the sites.
     """
@@ -41,7 +39,7 @@ def bracket(a: Operator, b: Operator) -> Operator | None:
             sign = 1 if len(odd_modes(one)) * len(odd_modes(two)) % 2 else -1
             (forth, there), (back, here) = key_product(one, two), key_product(two, one)
             items += [(forth, x * y * there), (back, sign * x * y * here)]
-        if len(items) > 2 * _MOST_PAIRS:
+        if len(items) > most:
             return None
     return from_sum(Sum(merged(items), _terms(a).dims() | _terms(b).dims()))
 

@@ -6,12 +6,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pmrqmc_adapters import as_operator
+from pmrqmc_adapters import Operator, as_operator
 from pmrqmc_core.backends.protocol import UnableError
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.cooling.climb import climb
 from pmrqmc_core.cooling.limit import route
 from pmrqmc_core.cooling.series import TRUSTED, RunSeries, scales
+from pmrqmc_core.driver import solve
 from pmrqmc_core.problem.measurements import Spectrum
 from pmrqmc_core.problem.problem import Question
 from pmrqmc_core.quantities.quantity import Quantity
@@ -66,39 +67,64 @@ def thermal_spectrum(
         many = is_sequence(op)
         operators = read_operators(op, "op") if many else [as_operator(op, "op")]
         decays = Decays(call, operators)
-        found = _direct(call, decays, asked)
-        found = found or _sampled(call, decays, SumRules(call, operators, decays.leaves), asked)
+        question = Question(call.problem, asked, decays.operands, call.betas.ravel().tolist())
+        way = route(question, call.settings, call.clock)
+        found = _by_lanczos(call, decays, asked) if way.lanczos else []
+        found = found or _by_beta(call, operators, decays, asked, way.wick)
     shape = (*call.betas.shape, *[decays.count] * many, *frequencies.shape)
     estimate, lower, upper = (np.reshape([x[k] for x in found], shape) for k in range(3))
     return as_spectrum(estimate, lower, upper, frequencies)
 
 
-def _direct(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
-    """Return nothing unless the Lanczos recursion has the lines themselves."""
-    question = Question(call.problem, asked, decays.operands, call.betas.ravel().tolist())
-    if not route(question, call.settings, call.clock).lanczos:
-        return []
-    given, shape = call.settings, (decays.count, asked.size)
+def _lines(decays: Decays, asked: Spectrum) -> Quantity:
+    return Quantity(asked, decays.operands, lambda _: "the spectrum", (decays.count, asked.size))
+
+
+def _as_bounds(values: Reals, errors: Reals, asked: Spectrum) -> list[Bounds]:
+    each = zip(values.reshape(-1, asked.size), 3 * errors.reshape(-1, asked.size), strict=True)
+    return [
+        Bounds(np.maximum(x, 0), np.maximum(x - e, 0), np.maximum(x, 0) + e, True) for x, e in each
+    ]
+
+
+def _by_lanczos(call: Call, decays: Decays, asked: Spectrum) -> list[Bounds]:
+    """Return nothing unless the recursion has the lines themselves."""
+    given = call.settings
     call.settings = replace(given, method="lanczos")
     try:
-        found = call.answer(Quantity(asked, decays.operands, lambda _: "the spectrum", shape))
+        found = call.answer(_lines(decays, asked))
     except UnableError:  # Random vectors give G(τ), as any sampler does.
         call.settings = given
         return []
-    values, errors = (np.reshape(np.asarray(x), (-1, asked.size)) for x in (found, found.stderr))
-    each = zip(values, 3 * errors, strict=True)
-    return [Bounds(x, np.maximum(x - error, 0), x + error, True) for x, error in each]
+    return _as_bounds(np.asarray(found), found.stderr, asked)
 
 
-def _sampled(call: Call, decays: Decays, rules: SumRules, asked: Spectrum) -> list[Bounds]:
+def _by_wick(call: Call, decays: Decays, asked: Spectrum, beta: float) -> list[Bounds]:
+    """Return nothing unless the fermions are free. A bath's levels serve only imaginary times."""
+    if call.settings.method not in ("auto", "wick", "determinant") or call.problem.baths:
+        return []
+    settings = replace(call.settings, method="wick", checkpoint=None)
+    try:
+        (run,) = solve(call.problem, _lines(decays, asked), [beta], settings, call.clock).runs
+    except UnableError:
+        return []
+    return _as_bounds(run.report.requested.value.real, run.report.requested.stderr, asked)
+
+
+def _by_beta(
+    call: Call, operators: list[Operator], decays: Decays, asked: Spectrum, by_wick: bool
+) -> list[Bounds]:
     series = RunSeries(call.problem, decays.operands, call.settings, call.clock)
-    betas, found = call.betas.ravel().tolist(), []
+    betas, found, rules = call.betas.ravel().tolist(), [], None
     for k, beta in enumerate(betas):
         if math.isinf(beta):
             beta, obstacle, *_ = climb(series)
             warn_of_obstacle(beta, obstacle)
-        share = 1 / (len(betas) - k)
-        found += _at_beta(series, decays, rules.at(series, beta, share), asked, beta, share)
+        if not (own := _by_wick(call, decays, asked, beta)):
+            share = 1 / (len(betas) - k)
+            rules = rules or SumRules(call, operators, decays.leaves, by_wick)
+            own = _at_beta(series, decays, rules.at(series, beta, share), asked, beta, share)
+        found += own
     return found
 
 

@@ -20,6 +20,8 @@ from pmrqmc_plugin._solvers.call import Call
 
 _SHARE = 0.08
 """Of the time for one β. Local averages are precise far sooner than G(τ)."""
+_MOST_TERMS = 100_000
+"""Of one bracket for all operators together, before they cancel. More would take seconds."""
 
 
 class _Rule(NamedTuple):
@@ -30,16 +32,22 @@ class _Rule(NamedTuple):
 
 
 class SumRules:
-    """Keeps the rules that are cheap to measure: those with no permutation that H lacks."""
+    """Keeps the rules that are cheap to measure.
 
-    def __init__(self, call: Call, operators: Sequence[Operator], leaves: Sequence[bool]) -> None:
+    Those have no permutation that H lacks, unless they are measured ``by_wick``'s theorem.
+    """
+
+    def __init__(
+        self, call: Call, operators: Sequence[Operator], leaves: Sequence[bool], by_wick: bool
+    ) -> None:
         """No rule holds for an operator that ``leaves`` the sector, nor beside baths."""
         usable = (k for k in range(len(operators)) if not (leaves[k] or call.problem.baths))
-        found = [(k, *rule) for k in usable for rule in _brackets(operators[k], call.hamiltonian)]
+        h, most = call.hamiltonian, _MOST_TERMS / len(operators)
+        found = [(k, *x) for k in usable for x in _brackets(operators[k], h, 1 + by_wick, most)]
         operands = call.convert([*operators, *(x for *_, x in found)])[len(operators) :]
         known = call.problem.hamiltonian.form.index.keys()
         rules = (_Rule(*rule[:3], x) for rule, x in zip(found, operands, strict=True))
-        self._rules = [x for x in rules if x.operand.form.index.keys() <= known]
+        self._rules = [x for x in rules if by_wick or x.operand.form.index.keys() <= known]
         self._count = len(operators)
 
     def at(self, series: RunSeries, beta: float, share: float) -> list[list[Moment]]:
@@ -61,13 +69,15 @@ class SumRules:
         return moments
 
 
-def _brackets(a: Operator, h: Operator) -> list[tuple[int, int, Operator]]:
-    """Return k, the sign and the operator of each rule, up to k = 2."""
-    parity, moved = fermion_parity(a), bracket(h, a)
-    if parity is None or moved is None:
-        return []
-    pairs = {1: (a, moved)}
-    if parity or not a.isherm:  # Otherwise the even moments cancel.
-        pairs |= {0: (a, a), 2: (moved, moved)}
-    rules = ((k, bracket(x.dag(), y)) for k, (x, y) in pairs.items())
+def _brackets(a: Operator, h: Operator, depth: int, most: float) -> list[tuple[int, int, Operator]]:
+    """Return k, the sign and the operator of each rule, up to k = 2·depth and ``most`` terms.
+
+    Half of the brackets with H can act on A†, which keeps the operators short.
+    """
+    parity, moved = fermion_parity(a), [a]
+    while len(moved) <= depth and (further := bracket(h, moved[-1], most)) is not None:
+        moved.append(further)
+    step = 2 if not parity and a.isherm else 1  # The even moments of a Hermitian operator cancel.
+    powers = range(step - 1, 2 * len(moved) - 1, step) if parity is not None else ()
+    rules = ((k, bracket(moved[k // 2].dag(), moved[(k + 1) // 2], most)) for k in powers)
     return [(k, 1 if parity else -1, x) for k, x in rules if x is not None]

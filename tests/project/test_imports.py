@@ -46,8 +46,8 @@ ORDERS = {
         mix sharing remembering sweep winding lingering pooling worldline_sampler glued_sampler""",
     PMR / "worldline" / "moves": "*",
     CORE / "backends" / "determinant": """polynomials model signs trial wick samples flavours baths
-        symmetry moments readers free decoupling projection lattice phonons translation formula
-        variates rung sampler integration backend""",
+        symmetry moments readers spectra free decoupling projection lattice phonons translation
+        formula variates rung sampler integration backend""",
     CORE / "backends" / "lanczos": """charges space kernels vectors product restriction recursion
         lowest regions two_times twist readers thermal ground lines sampler snapshots needs
         answers backend""",

@@ -59,6 +59,8 @@ class Offer(NamedTuple):
     """Any earlier offer with a sign problem is known to be worse, so that no trial is needed."""
     too_slow: str = ""
     """If "auto" should leave it to the user: a sentence that says what it would take."""
+    uses_wick: bool = False
+    """Any product of fermion operators is about as cheap to measure as a term of H."""
     projects: bool = False
     """It could reach the ground state from a trial state, if the problem were ``projected``."""
     is_last_resort: bool = False

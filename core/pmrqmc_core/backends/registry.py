@@ -34,7 +34,10 @@ def choose(question: Question, session: Session, cold: float = math.inf) -> Offe
     Samplers are asked at the ``cold`` β in place of ∞.
     """
     sampled = question._replace(betas=[cold if x == math.inf else x for x in question.betas])
-    if isinstance(question.measurement, Spectrum | LowestLine):
+    if (
+        isinstance(question.measurement, Spectrum | LowestLine)
+        and session.settings.method != "wick"
+    ):
         sampled = sampled._replace(measurement=Averages(), operators=())
     method = session.resumed.identity["method"][0] if session.resumed else session.settings.method
     offers, refusals, resort = list[Offer](), dict[Backend, ValueError](), None

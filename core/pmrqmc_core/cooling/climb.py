@@ -128,7 +128,7 @@ def _short_of_plateau(
     leaps = obstacle == _TOO_LONG and last.is_sign_free and series.settings.goal.timeout
     beta = min(last.reach(series), last.beta * (_FARTHEST_LEAP if leaps else 1))
     beta = max(beta, last.beta / _STEP, least)
-    if not obstacle and beta == last.beta:
+    if not obstacle:
         return Climb(beta)
     doublets = max(4 * last.found.value[-1].real / min(beta, last.beta), 1)
     obstacle = obstacle or _TOO_LONG

@@ -36,10 +36,11 @@ _DOUBLET = 0.28
 
 
 class Route(NamedTuple):
-    """How a question is taken to β = ∞, if not by thermal states at rising β."""
+    """What the method that would answer a question can do."""
 
     lanczos: bool = False
     projection: bool = False
+    wick: bool = False
 
 
 def route(question: Question, settings: Settings, clock: Clock) -> Route:
@@ -47,7 +48,9 @@ def route(question: Question, settings: Settings, clock: Clock) -> Route:
         return Route(lanczos=settings.method == "lanczos")
     session = Session.open(replace(settings, checkpoint=None), clock, dict)
     offer = choose(question, session, _COLD / scales(question.problem)[0])
-    return Route(offer.is_last_resort, offer.projects and question.betas == [math.inf])
+    return Route(
+        offer.is_last_resort, offer.projects and question.betas == [math.inf], offer.uses_wick
+    )
 
 
 def solve_at_any_beta(

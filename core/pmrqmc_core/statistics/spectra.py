@@ -13,9 +13,9 @@ from scipy import optimize, sparse, special
 
 from pmrqmc_core.compiled.jit import Reals
 
-_ALLOWED = 13.3
-"""The χ² by which a spectrum may fit worse than the best. It is the 99% point for four degrees of
-freedom. Positivity leaves a fit about as many, and each bound depends on only one of them."""
+_ALLOWED = 9.5
+"""The χ² by which a spectrum may fit worse than the best. Each bound depends on one direction in
+the data, so it fails once in 500 runs at most. Positivity leaves about five such directions."""
 _SMOOTHING = 6.0
 """The χ² that the best estimate gives up to be smooth. With less it has spikes that the data do not
 call for, and with more it blurs true lines."""

@@ -32,7 +32,8 @@ def slowest_mode(matrices: Complexes, errors: Reals) -> Mode | None:
     Both arguments hold C(τ₀) and C(τ₁).
     """
     early, late = _hermitian(matrices)
-    noise = _hermitian(np.random.default_rng(0).normal(size=(_DRAWS, *errors.shape)) * errors + 0j)
+    draws = np.random.default_rng(0).normal(size=(_DRAWS, *errors.shape)) * errors
+    noise = _hermitian(draws.astype(np.complex128))
     sizes, axes = np.linalg.eigh(early)
     own = np.sqrt(
         np.mean(np.abs(np.einsum("ik,dij,jk->dk", axes.conj(), noise[:, 0], axes)) ** 2, 0)

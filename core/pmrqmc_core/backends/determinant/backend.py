@@ -70,7 +70,9 @@ def offer_sampler(question: Question, session: Session) -> Offer:
     trial = partial(DeterminantSampler, coldest.engines[:1], asked.bare(), beta)
     offer = Offer(bool(asked.flavours.gauged.proof), cost, prepare, trial, _is_planar(model, beta))
     is_static = isinstance(question.measurement, Averages | ReducedState)
-    return offer._replace(projects=is_static and bool(trial_filling(asked.flavours.gauged)))
+    return offer._replace(
+        uses_wick=True, projects=is_static and bool(trial_filling(asked.flavours.gauged))
+    )
 
 
 def positive_weights(problem: Problem) -> str:

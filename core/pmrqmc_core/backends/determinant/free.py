@@ -78,7 +78,7 @@ class FreeState:
     def read(self, reader: Reader) -> tuple[Complexes, Reals]:
         """Return the values of a measurement without their offsets, and its squares."""
         times = reader.times(self.beta, self._quadrature)
-        greens = self._in_site_basis(self._empty)
+        greens = self._in_site_basis(self._empty.astype(np.result_type(self._empty, times.taus)))
 
         def displaced(k: int) -> Displaced:
             check_deadline("summing over imaginary times")

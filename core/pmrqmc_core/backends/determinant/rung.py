@@ -34,6 +34,8 @@ _LEAST_TIMES, _MOST_TIMES = 4, 32
 _SHORT_SWEEP, _FIRST_SWEEP, _LONGEST_SWEEP, _DOUBLING = 300_000, 1_000_000, 8_000_000, 64
 """The least nanoseconds of compiled code in a sweep, which threads can run side by side. A warm-up
 and a short run need many sweeps. So measuring starts at the second, which doubles every so many."""
+_TIMES_PER_SWEEP = 5
+"""A sweep that measures so many times is twice as long."""
 SWEEPS = "sweeps"
 Combine = Callable[[list[Reals], list[Reading]], tuple[Reals, Arrays]]
 """Makes one row of those of all walkers, and returns sums that the state is to keep."""
@@ -79,6 +81,8 @@ class DeterminantRung(Interpreted):
         least = float(min(_FIRST_SWEEP * 2**doublings, _LONGEST_SWEEP))
         if run.tuning or run.tempered or self._asked.brief:
             least = _SHORT_SWEEP
+        else:  # Each time adds calls in Python.
+            least *= 1 + len(times.taus) / _TIMES_PER_SWEEP
         least /= len(self._walkers)
         with one_blas_thread():
             for walker, fit in zip(self._walkers, self._fits, strict=True):

@@ -1,9 +1,10 @@
 """Gaussian states with weights, which is all that a measurement sees of any method here."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pmrqmc_core.backends.determinant.wick import Greens, TwoStates, Words, means
 from pmrqmc_core.compiled.jit import Complexes, Reals
@@ -38,7 +39,8 @@ class Samples(NamedTuple):
 class Times(NamedTuple):
     """Where a correlation is measured, and the weight of each time in an integral over them."""
 
-    taus: Reals
+    taus: NDArray[Any]
+    """Imaginary numbers stand for real times, which only free fermions have."""
     weights: Reals
 
 

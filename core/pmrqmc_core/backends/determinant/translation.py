@@ -13,6 +13,7 @@ from pmrqmc_core.backends.determinant.phonons.virial import Virial, check_no_mom
 from pmrqmc_core.backends.determinant.polynomials import Polynomial, parts, polynomial
 from pmrqmc_core.backends.determinant.readers import Reader, make_reader
 from pmrqmc_core.backends.determinant.signs import gauged
+from pmrqmc_core.backends.determinant.spectra import SpectrumReader
 from pmrqmc_core.backends.determinant.symmetry import Permutation, symmetries
 from pmrqmc_core.backends.determinant.trial import with_trial_state
 from pmrqmc_core.backends.protocol import UnableError
@@ -20,7 +21,7 @@ from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.form.terms import BOSON
 from pmrqmc_core.limits import MAX_BYTES
 from pmrqmc_core.problem.composite import Composite
-from pmrqmc_core.problem.measurements import Averages, Twist
+from pmrqmc_core.problem.measurements import Averages, Spectrum, Twist
 from pmrqmc_core.problem.problem import EnergySquared, Operand, Problem, Question
 
 
@@ -83,7 +84,11 @@ def translate(question: Question) -> Translated:
         raise UnableError('with boson modes, method="determinant" has no H². Leave method out.')
     needed = [*operators, h] if energy is not None or isinstance(asked, Twist) else operators
     flavours, spectators = _flavours(question, model, needed)
-    reader = make_reader(flavours, asked, operators, h, _symmetries(problem, h, flavours))
+    reader: Reader
+    if isinstance(asked, Spectrum):
+        reader = SpectrumReader(flavours, operators, asked)
+    else:
+        reader = make_reader(flavours, asked, operators, h, _symmetries(problem, h, flavours))
     functions = {k: x for k, x in enumerate(given) if isinstance(x, Composite)}
     reader.with_moments({k: Moments(flavours, x, operators) for k, x in functions.items()})
     thermodynamics = asked == Averages(thermodynamics=True)
