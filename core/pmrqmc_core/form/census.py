@@ -74,6 +74,18 @@ def term_bounds() -> Callable[[Term], float]:
     return bound
 
 
+def terms_key(terms: tuple[Term, ...] | list[Term], *sites: int) -> tuple[object, ...]:
+    """Equal for functions that are equal as seen from ``sites``, which may leave out one."""
+    rank = {site: k for k, site in enumerate(sites)}.get
+    return tuple(
+        (
+            tuple((id(b.table), *map(rank, b.sites)) for b in term.blocks),
+            tuple((rank(x.site), x.raised, x.lowered) for x in term.ladders),
+        )
+        for term in terms
+    )
+
+
 def census_of(form: Form) -> Census:
     if form not in _known:
         _known[form] = _count(form.diagonal)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum, auto
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -39,14 +39,20 @@ class When(IntEnum):
     END = auto()
 
 
+class Enclosure(NamedTuple):
+    before: Call
+    after: Call
+    moments: tuple[When, ...]
+
+
 class Assembly:
     """Hands out working copies of a state's parts, and takes them back after the step."""
 
     def __init__(self, state: State, chain: Chain) -> None:
         self.state, self.chain, self.tables = state, chain, chain.tables
         self.sites = len(chain.z)
-        self.enclosing: tuple[Call, Call] | None = None
-        """What runs before and after each routine on the lines that is added next."""
+        self.enclosing: Enclosure | None = None
+        """What runs before and after each routine that is added next, at some moments."""
         self._calls: list[tuple[When, Call]] = []
         self._tunings: dict[str, Struct] = {"pace": chain.pace}
         self._counters: dict[str, Counter] = {}
@@ -55,8 +61,8 @@ class Assembly:
     def add(self, when: When, routine: Routine[Chain, _Own], own: _Own) -> None:
         """Have ``routine(chain, own)`` called."""
         calls: list[Call] = [(routine, self.chain, own)]
-        if self.enclosing and when in (When.WITH_PHASE, When.ON_LINES):
-            calls = [self.enclosing[0], *calls, self.enclosing[1]]
+        if self.enclosing and when in self.enclosing.moments:
+            calls = [self.enclosing.before, *calls, self.enclosing.after]
         self._calls += [(when, call) for call in calls]
         self._shared[type(own)] = own
 

@@ -30,8 +30,8 @@ class Account(NamedTuple):
     """The moves that rise and fall together, as the warm-up divides the work among rivals."""
 
     name: str
-    least: float
-    """The effort that they keep, for what they do beyond renewing kinks."""
+    least: float = 0.0
+    """The share of the effort that they keep, for what they do beyond renewing kinks."""
     travels: bool = False
     """One of their updates can cross the whole system."""
 
@@ -95,8 +95,13 @@ class Move(Component):
         """Whether it fills `When.DIAGONAL`, faster than the general tables can."""
         return False
 
-    def coverage(self) -> Coverage:
+    def coverage(self, covered: Coverage) -> Coverage:
+        """Return what it adds to the earlier moves, which have ``covered`` so much."""
         return Coverage()
+
+    def is_ready(self, assembly: Assembly) -> bool:
+        """Whether it can run with the tables of this step."""
+        return True
 
     @abstractmethod
     def choose_amount(self, covered: Coverage) -> float:

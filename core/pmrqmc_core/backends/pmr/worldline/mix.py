@@ -77,5 +77,5 @@ def _coverage(moves: list[Move]) -> Coverage:
     covered = Coverage()
     for move in moves:
         if not covered.everything:
-            covered = Coverage._make(map(max, covered, move.coverage()))
+            covered = Coverage._make(map(max, covered, move.coverage(covered)))
     return covered

@@ -19,6 +19,7 @@ from .moves.classical.line_shift import ClassicalMove
 from .moves.cluster.cluster_move import ClusterMove
 from .moves.directed.directed_move import DirectedWorm
 from .moves.gluing.glue_move import Gluing
+from .moves.loops.loop_move import DirectedLoops
 from .moves.metropolis.metropolis_move import KinkMoves
 from .moves.products.product_move import ProductMove
 from .moves.redraw.redraw_move import Redraw
@@ -30,6 +31,7 @@ MOVES: tuple[type[Move], ...] = (
     ProductMove,
     DirectedWorm,
     Redraw,
+    DirectedLoops,
     ClassicalMove,
     KinkMoves,
     SeamWorm,

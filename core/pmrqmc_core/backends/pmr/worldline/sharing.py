@@ -13,9 +13,9 @@ achievement of a move that travels is multiplied by (1 + n)².
 import numpy as np
 
 from pmrqmc_core.compiled.jit import Bytes, Ints, Reals, Struct, inline, kernel
-from pmrqmc_core.compiled.program import Call, Routine
+from pmrqmc_core.compiled.program import Routine
 
-from .assembly import Assembly, When
+from .assembly import Assembly, Enclosure, When
 from .component import Move
 from .state.chain import Chain, warmup_gain
 
@@ -24,6 +24,11 @@ _PRESUMED = 0.01
 would call for no work; with more, rare ones would get too little."""
 _FIRST_SWEEPS = 16
 """All moves run in full for these sweeps. Fewer would judge by noise; more waste the warm-up."""
+_LEAST = 1 / 64
+"""The least effort of any move."""
+_BESIDE_LOOPS = 1 / 16
+"""An account's least effort is a share of that of the leading move on the lines, or of this. Loops
+make a sweep so much shorter that the general moves then still keep their share of the time."""
 _RANDOM_BIT = 24
 """This bit of a time is a coin: far below any physical scale, and above the ticks kept free."""
 _STEP = 0.2
@@ -44,6 +49,7 @@ class Ledger(Struct):
     shares: Shares
     least: Reals
     travels: Bytes
+    on_lines: Bytes
     class_of: Ints
     legs_per_line: float
     """That each kink adds, on average over the permutations."""
@@ -61,9 +67,9 @@ class Turn(Struct):
     account: int
 
 
-def share_work(moves: list[Move], assembly: Assembly) -> dict[str, tuple[Call, Call]]:
+def share_work(moves: list[Move], assembly: Assembly) -> dict[str, Enclosure]:
     """Return, by name, the calls that enclose the turns of each move that has a rival."""
-    rivals = [move for move in moves if move.account and move.amount]
+    rivals = [move for move in moves if move.account and move.amount and move.is_ready(assembly)]
     accounts = list(dict.fromkeys(move.account for move in rivals))
     if len(accounts) < 2:
         return {}
@@ -76,8 +82,14 @@ def share_work(moves: list[Move], assembly: Assembly) -> dict[str, tuple[Call, C
         work, achieved, kinks = map(np.zeros, (count, count * classes, classes))
         return Shares(effort=np.ones(count), work=work, achieved=achieved, kinks=kinks)
 
+    shares = assembly.tuning("shares", Shares, first)
+    if len(shares.effort) != count:  # The stored ones are those of other moves.
+        for name, fresh in first().arrays().items():
+            setattr(shares, name, fresh)
+    on_lines = {move.account: move.on_lines for move in rivals}
     ledger = Ledger(
-        shares=assembly.tuning("shares", Shares, first),
+        shares=shares,
+        on_lines=np.array([on_lines[account] for account in accounts]),
         least=np.array([account.least for account in accounts if account]),
         travels=np.array([account.travels for account in accounts if account]),
         class_of=class_of,
@@ -86,25 +98,37 @@ def share_work(moves: list[Move], assembly: Assembly) -> dict[str, tuple[Call, C
         after=np.zeros(classes),
         kinks=np.zeros(classes),
     )
-    assembly.add(When.LOAD, _fade, ledger)
+    assembly.add(When.ON_KINKS, _fade, ledger)
     assembly.add(When.MEASURE, _divide, ledger)
-    turns = {m.name: Turn(ledger=ledger, account=accounts.index(m.account)) for m in rivals}
-    chain = assembly.chain
-    return {name: ((_begin, chain, turn), (_end, chain, turn)) for name, turn in turns.items()}
+    chain, enclosures = assembly.chain, {}
+    for move in rivals:
+        turn = Turn(ledger=ledger, account=accounts.index(move.account))
+        moments = (When.WITH_PHASE, When.ON_LINES) if move.on_lines else (When.ON_KINKS,)
+        enclosures[move.name] = Enclosure((_begin, chain, turn), (_end, chain, turn), moments)
+    return enclosures
+
+
+@inline
+def _note_sign(chain: Chain, ledger: Ledger, sums: Reals, leg: int, time: int) -> None:
+    kind = ledger.class_of[chain.legs.op[leg]]
+    sums[kind] += 1 - 2 * ((time * (2 * leg + 1)) >> _RANDOM_BIT & 1)
+    ledger.kinks[kind] += 1
 
 
 @kernel
-def _sum_signs(chain: Chain, ledger: Ledger, sums: Reals) -> None:
-    lines, legs = chain.lines, chain.legs
+def _sum_signs(chain: Chain, turn: Turn, sums: Reals) -> None:
+    ledger, lines, legs, kinks = turn.ledger, chain.lines, chain.legs, chain.kinks
     for k in range(len(sums)):
         sums[k] = ledger.kinks[k] = 0.0
+    if not ledger.on_lines[turn.account]:
+        for k in range(kinks.count):
+            _note_sign(chain, ledger, sums, legs.start[kinks.op[k]], kinks.time[k])
+        return
     for site in range(len(chain.z)):
         for at in range(lines.first[site] + 1, lines.last[site]):
             leg = lines.leg[at]
             if leg >= 0 and leg == legs.start[legs.op[leg]]:
-                kind = ledger.class_of[legs.op[leg]]
-                sums[kind] += 1 - 2 * ((lines.time[at] * (2 * leg + 1)) >> _RANDOM_BIT & 1)
-                ledger.kinks[kind] += 1
+                _note_sign(chain, ledger, sums, leg, lines.time[at])
 
 
 @Routine
@@ -112,7 +136,7 @@ def _begin(chain: Chain, turn: Turn) -> None:
     ledger = turn.ledger
     chain.effort = ledger.shares.effort[turn.account]
     if chain.run.tuning:
-        _sum_signs(chain, ledger, ledger.before)
+        _sum_signs(chain, turn, ledger.before)
         ledger.work = chain.run.work
 
 
@@ -121,7 +145,7 @@ def _end(chain: Chain, turn: Turn) -> None:
     ledger, shares = turn.ledger, turn.ledger.shares
     gain, chain.effort = warmup_gain(chain) / chain.effort, 1.0
     if chain.run.tuning and not chain.run.held:
-        _sum_signs(chain, ledger, ledger.after)
+        _sum_signs(chain, turn, ledger.after)
         shares.work[turn.account] += gain * (chain.run.work - ledger.work)
         for k in range(len(ledger.after)):
             change = ledger.after[k] - ledger.before[k]
@@ -170,6 +194,9 @@ def _divide(chain: Chain, ledger: Ledger) -> None:
         if ledger.travels[k]:
             wanted[k] *= (1 + ledger.legs_per_line * chain.pace.kinks) ** 2
         most = max(most, wanted[k])
+    on_lines = _BESIDE_LOOPS * most
     for k in range(len(shares.effort)):
-        effort = max(wanted[k] / most, ledger.least[k]) if most else 1.0
+        on_lines = max(on_lines, wanted[k] * ledger.on_lines[k])
+    for k in range(len(shares.effort)):
+        effort = max(max(wanted[k], ledger.least[k] * on_lines) / most, _LEAST) if most else 1.0
         shares.effort[k] *= (effort / shares.effort[k]) ** _STEP

@@ -55,7 +55,7 @@ class ClusterMove(Move):
         """Whether it could run on this model, even if it gives way."""
         return self._clusters is not None
 
-    def coverage(self) -> Coverage:
+    def coverage(self, covered: Coverage) -> Coverage:
         if self.model.table("frustrated", lambda: plainly_frustrated(self.plan.hamiltonian)):
             return Coverage()
         return Coverage(everything=bool(self._clusters and self._clusters.sufficient))

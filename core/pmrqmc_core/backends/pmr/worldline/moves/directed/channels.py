@@ -12,9 +12,10 @@ import numpy as np
 from pmrqmc_core.backends.pmr.planning.plan import Plan
 from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Ints, Longs, Reals, Struct
+from pmrqmc_core.form.census import terms_key
 from pmrqmc_core.form.form import Form, Term, tabulate
 
-from .structure import Structure, boson_weights, reads, terms_key
+from .structure import Structure, boson_weights, reads
 
 _MAX_LEVELS, _MAX_ENTRIES = 64, 1 << 23
 """The most levels in a table of rates, and entries in all tables. More need memory, and with fewer
@@ -23,8 +24,6 @@ _LOW_LEVELS = 4
 """The levels that set a charge's unit: more would let rarely reached states of a boson set it."""
 _SINGLE_SCALE = 0.5
 """The rate at which worms end as a one-site kink. More makes them short; less makes them long."""
-_FORK_SCALE = 0.25
-"""The rate at which worms end at forks. More makes them short; less converts fewer kinks."""
 ABOVE, BELOW, ENERGY, PER_ENTRY = range(4)
 
 
@@ -83,7 +82,6 @@ class Channels(Struct):
     reads: Ints
     """For each op, whether it is a hop or a single whose modulus depends on a further site."""
     any_reads: bool
-    any_singles: bool
     leg_slot: Ints
     """For the shifts of each op of H, as ``Tables.shift`` lists them: the slot, or −1."""
     leg_channel: Ints
@@ -167,10 +165,9 @@ def build_channels(plan: Plan, structure: Structure, levels: int, scale: float) 
         is_single=np.isin(ops, structure.singles).astype(np.int32),
         reads=np.isin(ops, reading).astype(np.int32),
         any_reads=bool(reading),
-        any_singles=bool(structure.singles),
         leg_slot=np.array([slot_of.get(s, -1) for part in form.permutations for s in part.shifts]),
         leg_channel=_leg_channels(form, site, op),
-        single_scale=max(_single_scale(form, structure), _fork_scale(form, structure)),
+        single_scale=_single_scale(form, structure),
         extreme=np.array(plan.sector.extremes() if plan.sector else [], np.int32),
         charge_unit=_charge_units(charge, heads),
         energy_scale=scale,
@@ -228,18 +225,6 @@ def _single_scale(form: Form, structure: Structure) -> float:
         slots = len(structure.weights[single.shifts[0][0]])
         strengths.append(slots * max(term.bound() for term in single.terms))
     return _SINGLE_SCALE * float(np.mean(strengths)) if strengths else 0.0
-
-
-def _fork_scale(form: Form, structure: Structure) -> float:
-    """Scale the summed strength of the kinks on the lines that worms start from at forks."""
-    ends = [op for exits in structure.forks for op, head in exits if not head]
-    if not ends:
-        return 0.0
-    strength = np.zeros(len(form.dims))
-    for part in form.permutations:
-        strength[[site for site, _ in part.shifts]] += max(term.bound() for term in part.terms)
-    first_sites = [form.permutations[op].shifts[0][0] for op in ends]
-    return _FORK_SCALE * float(strength[first_sites].mean())
 
 
 def _energy_terms(form: Form) -> tuple[dict[int, list[Term]], _Pairs, list[list[int]]]:
@@ -312,13 +297,9 @@ def _slot_channels(
 
 
 def _watched(form: Form, structure: Structure) -> dict[tuple[int, int], set[int]]:
-    """Return, for each slot, the sites that its kinks read, and a site of each kink it can meet."""
+    """Return, for each slot, the sites that its kinks read."""
     watched = defaultdict(set)
     for op in structure.hops + structure.singles:
         for slot in form.permutations[op].shifts:
             watched[slot].update(reads(form.permutations[op]))
-    for op, head in (each for exits in structure.forks for each in exits):
-        sites = form.permutations[op].sites
-        if head and head[0] not in sites and watched[head].isdisjoint(sites):
-            watched[head].add(sites[-1])
     return watched

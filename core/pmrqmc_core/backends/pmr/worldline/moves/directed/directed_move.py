@@ -15,7 +15,6 @@ from ...variates import TIMES, Variates, wanted
 from .balances import Balances, note_balances
 from .channels import PER_ENTRY, Channels, build_channels, linear_terms
 from .clock import MemoryClock, clock_rates, run_clock
-from .conversion import Converter, build_forks, convert
 from .ends import EndEstimator, make_pairs
 from .far_tables import WEAK, split_channels
 from .measurable import measurable
@@ -56,7 +55,7 @@ class DirectedWorm(Move):
     name = "directed"
     _only_measures = False
     follows_glue = True
-    account = Account(name, 1 / 64, travels=True)
+    account = Account(name, travels=True)
 
     @property
     def reached(self) -> list[int]:
@@ -76,7 +75,7 @@ class DirectedWorm(Move):
         self.parts, left = measurable(self.plan, self._structure, parts)
         return left
 
-    def coverage(self) -> Coverage:
+    def coverage(self, covered: Coverage) -> Coverage:
         structure = self._structure
         reached = len(self.reached)
         if not reached:
@@ -115,13 +114,10 @@ class DirectedWorm(Move):
             excess=np.zeros(len(tables.charge_target)),
             area=np.zeros(len(tables.charge_target)),
             clock=Hook(),
-            fork=Hook(),
             clock_rates=np.zeros(0),
         )
         if self.model.remembers:
             self._attach_clock(assembly, head)
-        if self._structure.forks:
-            self._attach_forks(assembly, head)
         share = _UNTAILED if channels.single_scale > 0 else 0.0
         worms = Worms(
             amount=self.amount,
@@ -154,17 +150,6 @@ class DirectedWorm(Move):
         head.clock_rates = model.table(
             key, lambda: clock_rates(model.memory, model.links, head.channels)
         )
-
-    def _attach_forks(self, assembly: Assembly, head: Head) -> None:
-        form, structure = self.plan.hamiltonian, self._structure
-        forks = self.model.table("forks", lambda: build_forks(form, structure))
-        converter = Converter(
-            chain=assembly.chain,
-            forks=forks,
-            conversions=assembly.counter("conversion"),
-            weights=np.zeros(2 * np.diff(forks.start).max()),
-        )
-        head.fork = hook(convert, head, converter)
 
     def _tuning(self, assembly: Assembly) -> WormTuning:
         zeros = np.zeros((2, len(assembly.tables.charge_target)))

@@ -12,10 +12,11 @@ import numpy as np
 
 from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Ints, Reals, Struct
+from pmrqmc_core.form.census import terms_key
 from pmrqmc_core.form.form import Form, Permutation, Term, tabulate
 from pmrqmc_core.form.terms import BOSON
 
-from .structure import Structure, reads, terms_key
+from .structure import Structure, reads
 
 _STATES = 8
 """Pairs are counted on the states below this. More would serve fuller modes, and cost memory."""

@@ -59,11 +59,6 @@ class Head(Struct):
     far_credit: float = 0.0
     far_event: int = 0
     """The same for the channels of `far.py`, and what they did in the last flight."""
-    fork: Hook
-    meeting: int = 0
-    met: bool = False
-    closed: bool = False
-    """The time of a kink, whether it had a fork for the head, and whether the worm ended."""
     site: int = 0
     slot: int = 0
     lo: int = 0

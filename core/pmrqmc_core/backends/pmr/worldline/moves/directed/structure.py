@@ -1,8 +1,8 @@
 """Which permutations of a PMR form the directed worm can change, and the weights of its head.
 
 A *hop* is a permutation that shifts two sites, and a *single* shifts one. Heads make and cancel
-those, and reach others at the forks of `directed/forks.py`. The *head*, the worm's moving end, sits
-on a site in a *slot*: one of the shifts that these permutations make there.
+those. The *head*, the worm's moving end, sits on a site in a *slot*: one of the shifts that these
+permutations make there.
 """
 
 import math
@@ -11,10 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmrqmc_core.compiled.jit import Reals
-from pmrqmc_core.form.form import Form, Permutation, Term, tabulate
+from pmrqmc_core.form.census import terms_key
+from pmrqmc_core.form.form import Form, Permutation, tabulate
 from pmrqmc_core.form.terms import BOSON, ladder_amplitudes
-
-from .forks import Exit, find_forks
 
 _CLOSE = 1e-12
 """Amplitudes this close, relatively, are equal: more lets noisier models count as regular."""
@@ -27,7 +26,6 @@ for a boson. More take longer to tabulate, and fewer leave wide terms to slower 
 class Structure:
     hops: list[int]
     singles: list[int]
-    forks: list[list[Exit]]
     reached: list[int]
     """The permutations whose kinks a worm can change."""
     weights: list[dict[int, Reals | None]]
@@ -43,15 +41,15 @@ class Structure:
 
 
 def find_structure(form: Form) -> Structure:
-    singles, hops, wide = list[int](), list[int](), list[int]()
+    singles, hops = list[int](), list[int]()
     for op, part in enumerate(form.permutations):
-        if form.inverse(part.shifts) in form.index and _is_small(part, form):
-            (singles, hops, wide)[min(len(part.shifts), 3) - 1].append(op)
-    forks = find_forks(form, hops + singles, wide)
-    reached = sorted({*hops, *singles, *(op for exits in forks for op, _ in exits)})
+        is_paired = form.inverse(part.shifts) in form.index
+        if len(part.shifts) <= 2 and is_paired and _is_small(part, form):
+            (singles if len(part.shifts) == 1 else hops).append(op)
+    reached = sorted(hops + singles)
     weights, on_ladders = _head_weights(form, reached)
     only_hops = len(hops) == len(form.permutations) and not any(map(reads, form.permutations))
-    return Structure(hops, singles, forks, reached, weights, only_hops and on_ladders)
+    return Structure(hops, singles, reached, weights, only_hops and on_ladders)
 
 
 def reads(part: Permutation) -> list[int]:
@@ -93,18 +91,6 @@ def _head_weights(form: Form, ops: list[int]) -> tuple[list[dict[int, Reals | No
     return weights, all(
         dim == 2 or (ok and _is_ladder(dim, shift, profile, weights[site][shift]))
         for (dim, _, _, _, ok), (site, shift, profile) in distinct.items()
-    )
-
-
-def terms_key(terms: tuple[Term, ...] | list[Term], *sites: int) -> tuple[object, ...]:
-    """Equal for functions that are equal as seen from ``sites``, which may leave out one."""
-    rank = {site: k for k, site in enumerate(sites)}.get
-    return tuple(
-        (
-            tuple((id(b.table), *map(rank, b.sites)) for b in term.blocks),
-            tuple((rank(x.site), x.raised, x.lowered) for x in term.ladders),
-        )
-        for term in terms
     )
 
 

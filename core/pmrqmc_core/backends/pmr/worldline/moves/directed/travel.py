@@ -2,7 +2,7 @@
 
 It inserts two-site kinks (*hops*) at the rates of `rates.py`, and deletes those that it cancels.
 One kind of worm runs from a fixed end, its *tail*, back to it. The other starts and ends at
-one-site kinks, or at the forks of `forks.py`. A *flight* is the head's run between two events.
+one-site kinks. A *flight* is the head's run between two events.
 """
 
 from pmrqmc_core.backends.pmr.sampling.tables import function_value, modulus, shifted
@@ -13,7 +13,6 @@ from pmrqmc_core.tempering.run import RUNNING
 from ...state.chain import Chain, accept, holds, running
 from ...state.glue import following_line
 from ...state.grid import draw_jitter
-from ...state.hook import call
 from ...state.kinks import PERIOD, TICK, random_time, unit
 from ...state.legs import DEFECT
 from ...state.lines import (
@@ -354,16 +353,6 @@ def _wrap_or_turn(chain: Chain, head: Head) -> None:
     find_neighbours(chain, head)
 
 
-@inline
-def _meets_fork(head: Head, time: int) -> bool:
-    """Let the head through the fork of the kink at this time, if there is one."""
-    if not head.fork.code:
-        return False
-    head.meeting = time
-    call(head.fork)
-    return head.met
-
-
 @kernel
 def _travel(chain: Chain, head: Head, pairs: EndEstimator) -> None:
     """Run the head until the worm closes. Each flight ends in an event, or at the next stop."""
@@ -395,9 +384,6 @@ def _travel(chain: Chain, head: Head, pairs: EndEstimator) -> None:
                 _end_as_kink(chain, head)
                 return
             _hop_or_turn(chain, head, pick)
-        elif _meets_fork(head, stop):
-            if head.closed:
-                return
         elif stop != chain.lines.time[ahead]:  # a neighbour's leg, or a mark
             head.time, passed = stop + _direction(head), head.crowded
             if marked:
@@ -448,19 +434,15 @@ def _open(chain: Chain, head: Head, pairs: EndEstimator, with_tail: bool) -> boo
 
 @inline
 def _release(chain: Chain, head: Head) -> bool:
-    """Turn a random leg of the site into a head, if it is a one-site kink or has a fork."""
+    """Turn a random leg of the site into a head, if it is a one-site kink."""
     lines, count = chain.lines, leg_count(chain.lines, head.site)
     if not count:
         return False
     at = lines.first[head.site] + 1 + below(chain.run.rng, count)
     op = chain.legs.op[lines.leg[at]]
-    if lines.leg[at] != chain.legs.start[op]:
+    if lines.leg[at] != chain.legs.start[op] or not head.channels.is_single[op]:
         return False
-    head.at, head.slot, head.tail_slot = at, -1, -1
-    if not head.channels.is_single[op]:
-        started = _meets_fork(head, lines.time[at]) and not head.closed
-        head.starts.accepted += started
-        return started
+    head.at, head.tail_slot = at, -1
     head.starts.accepted += 1
     _track(chain, head, op, lines.time[at], False)
     _become_head(chain, head, head.site, at, head.channels.leg_slot[chain.tables.shift_start[op]])
@@ -476,7 +458,7 @@ def directed_worm(chain: Chain, head: Head, pairs: EndEstimator, with_tail: bool
         run.work += 30
         _count_event(chain, head)
         head.site, head.up = below(run.rng, len(chain.z)), uniform(run.rng) < 0.5
-        released = not with_tail and (not head.channels.any_singles or uniform(run.rng) < 0.5)
+        released = not with_tail and uniform(run.rng) < 0.5
         if _release(chain, head) if released else _open(chain, head, pairs, with_tail):
             _travel(chain, head, pairs)
         if in_sector(chain, head):

@@ -65,7 +65,7 @@ class ProductMove(Move):
     def finds_diagonal(self) -> bool:
         return bool(self._products and self._products.parities)
 
-    def coverage(self) -> Coverage:
+    def coverage(self, covered: Coverage) -> Coverage:
         return Coverage(everything=bool(self._products and self._products.sufficient))
 
     def choose_amount(self, covered: Coverage) -> float:

@@ -74,7 +74,7 @@ class Redraw(Move):
     def updates_diagonal(self) -> bool:  # type: ignore[override]
         return self._split is None
 
-    def coverage(self) -> Coverage:
+    def coverage(self, covered: Coverage) -> Coverage:
         if not self._suffices:
             return Coverage()
         states = len(self._drives.site) == sum(dim != 1 for dim in self.plan.hamiltonian.dims)

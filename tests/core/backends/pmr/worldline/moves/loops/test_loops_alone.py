@@ -1,32 +1,17 @@
-"""A worm that reads third sites, or converts kinks, keeps the exact distribution of worldlines."""
+"""Directed loops keep the exact distribution of worldlines."""
 
-import numpy as np
 import pytest
 
 from models import Dense, Lazy, forms, plus_hc
-from pmrqmc_core.backends.pmr.worldline.moves.directed.structure import find_structure
+from pmrqmc_core.backends.pmr.worldline.moves.loops.cells import find_cells
 from worldline_alone import run_alone
 from worldline_support import spins
 
 pytestmark = pytest.mark.quick
 
-WORM = {"directed": 2}
-
 
 def ladders(s, sizes):
     return [(x + 1j * y, z) for x, y, z in spins(s, sizes)]
-
-
-def correlated_hops(s):
-    (a, x), (b, y), (c, z) = ladders(s, [0.5, 1, 0.5])
-    H = 0.7 * x * y - 0.4 * z + 0.3 * y * y
-    return H - plus_hc(a * c.dag() * (0.6 + 0.6 * y) + 0.5 * a * b.dag() * (0.9 - z))
-
-
-def facilitated_flips(s):
-    (a, x), (b, y), (c, z) = ladders(s, [0.5, 0.5, 1])
-    H = 0.6 * x - 0.5 * y * z - plus_hc(0.4 * a * b.dag())
-    return H - plus_hc(a * (0.5 + y) * (0.7 + 0.4 * z) + 0.4 * c * (1.1 - x))
 
 
 def phonon_on_a_bond(s):
@@ -66,12 +51,16 @@ def gauge_link(s):
     return 0.4 * x + 0.7 * z - plus_hc(link) * (0.5 + 0.9 * plus_hc(a * b.dag())) - 0.3 * plus_hc(a)
 
 
-@pytest.mark.parametrize(
-    ("model", "dims"), [(correlated_hops, [2, 3, 2]), (facilitated_flips, [2, 2, 3])]
-)
-def test_kinks_that_read_a_further_site(model, dims):
-    assert not find_structure(*forms(model(Lazy()))).regular
-    run_alone(model, dims, WORM).assert_exact(changed=0.6)
+def strong_fields(s):
+    """Two fields are too large for the cells. Two cells share a hop, and one has no kinks."""
+    (a, x), (b, y), (c, z), (d, w) = ladders(s, [0.5, 0.5, 1, 0.5])
+    H = 2.5 * x + 1.8 * z * z + 0.9 * x * y * w - 0.3 * plus_hc(a * b.dag() * (1.2 + z))
+    return H - 0.4 * plus_hc(b * c.dag() * (1 + 0.5 * plus_hc(d))) - 0.2 * plus_hc(c * c)
+
+
+def lone_site(s):
+    (a, _), (b, _), (_, z) = ladders(s, [0.5, 0.5, 1])
+    return 0.7 * z - plus_hc(0.5 * a * b.dag() + 0.4 * a)
 
 
 @pytest.mark.parametrize(
@@ -82,17 +71,18 @@ def test_kinks_that_read_a_further_site(model, dims):
         (ring_exchange, [2] * 4, None),
         (boson_pairs, [4, 4], None),
         (gauge_link, [2] * 3, None),
+        (strong_fields, [2, 2, 3, 2], None),
+        (lone_site, [2, 2, 3], None),
     ],
 )
-def test_forks(model, dims, sector):
-    outcome = run_alone(model, dims, WORM, sector=sector)
-    outcome.assert_exact(changed=0.6)
-    assert outcome.acceptance["conversion"] > 0.1
+def test_loops(model, dims, sector):
+    run_alone(model, dims, {"loops": 3}, sector=sector).assert_exact(changed=0.6)
 
 
-def test_a_term_with_no_fork_is_left_to_other_moves():
+def test_a_term_that_no_loop_can_make_is_left_to_other_moves():
     (a, _), (b, _), (c, _), (d, _), (e, _) = ladders(Lazy(), [0.5] * 5)
-    (form,) = forms(plus_hc(a * b.dag() + b * c * d + c * d * e))
-    structure = find_structure(form)
-    assert [len(form.permutations[op].shifts) for op in structure.reached] == [2]
-    assert not np.any(structure.weights[2:])
+    (form,) = forms(plus_hc(a * b.dag() * (1 + plus_hc(c)) + c * d * e))
+    reached = [
+        [site for site, _ in form.permutations[op].shifts] for op in find_cells(form).reached
+    ]
+    assert sorted(reached) == [[0, 1], [0, 1, 2]]
