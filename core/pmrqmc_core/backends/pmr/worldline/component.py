@@ -82,7 +82,7 @@ class Move(Component):
     """It is right on two copies that are glued across τ = 0. Other moves are left out there."""
     amount = 0.0
     """How much of it makes a sweep, in its own units."""
-    account: ClassVar[Account | None] = None
+    account: Account | None = None
     """With one, it multiplies its amount by ``Chain.effort``."""
 
     @property

@@ -26,9 +26,9 @@ _FIRST_SWEEPS = 16
 """All moves run in full for these sweeps. Fewer would judge by noise; more waste the warm-up."""
 _LEAST = 1 / 64
 """The least effort of any move."""
-_BESIDE_LOOPS = 1 / 16
-"""An account's least effort is a share of that of the leading move on the lines, or of this. Loops
-make a sweep so much shorter that the general moves then still keep their share of the time."""
+_BESIDE_LOOPS, _LEADING = 1 / 16, 1 / 4
+"""The factor on the general moves' least effort, while a move on the kinks deserves the second one. Its
+sweeps are so much shorter that they then still keep their share of the time."""
 _RANDOM_BIT = 24
 """This bit of a time is a coin: far below any physical scale, and above the ticks kept free."""
 _STEP = 0.2
@@ -194,9 +194,11 @@ def _divide(chain: Chain, ledger: Ledger) -> None:
         if ledger.travels[k]:
             wanted[k] *= (1 + ledger.legs_per_line * chain.pace.kinks) ** 2
         most = max(most, wanted[k])
-    on_lines = _BESIDE_LOOPS * most
+    floor = 1.0
     for k in range(len(shares.effort)):
-        on_lines = max(on_lines, wanted[k] * ledger.on_lines[k])
+        if not ledger.on_lines[k] and wanted[k] > _LEADING * most:
+            floor = _BESIDE_LOOPS
     for k in range(len(shares.effort)):
-        effort = max(max(wanted[k], ledger.least[k] * on_lines) / most, _LEAST) if most else 1.0
+        least = max(ledger.least[k] * (1.0 if ledger.travels[k] else floor), _LEAST)
+        effort = max(wanted[k] / most, least) if most else 1.0
         shares.effort[k] *= (effort / shares.effort[k]) ** _STEP

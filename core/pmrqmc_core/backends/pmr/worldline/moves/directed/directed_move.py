@@ -30,6 +30,8 @@ _BESIDE_PAIRS = 3.0
 """Events per site and kink if pair moves, which do part of the worm's job, run on a memory too."""
 _UNTAILED = 0.5
 """The further share of events for worms with no tail, which alone change what hops conserve."""
+_IN_SECTOR = 0.7
+"""Its least effort there, as no other fast move takes particles from one species to another."""
 _CROWDED = 10
 """Up to this many channels, reading them all is faster than asking which of them has changed."""
 _WARMUP_PATIENCE, _PATIENCE = (1 << 16, 32), (1 << 20, 256)
@@ -91,6 +93,7 @@ class DirectedWorm(Move):
         )
 
     def choose_amount(self, covered: Coverage) -> float:
+        self.account = Account(self.name, _IN_SECTOR if self.plan.sector else 0.0, travels=True)
         self._only_measures = covered.everything or covered.singles
         if self._only_measures:
             return _MEASURING if self.parts else 0.0

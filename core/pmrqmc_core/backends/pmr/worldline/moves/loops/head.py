@@ -4,14 +4,13 @@ A loop with a *tail* starts beside a leg and ends there. One with none starts an
 and only it can make kinks that change the number of particles.
 """
 
-from pmrqmc_core.backends.pmr.sampling.alias import draw_alias
 from pmrqmc_core.compiled.jit import inline, kernel
-from pmrqmc_core.compiled.rng import below, exponential
+from pmrqmc_core.compiled.rng import below, bits, exponential, high_bits
 from pmrqmc_core.tempering.run import Run
 
 from ...state.kinks import PERIOD, TICK, wrapped
 from .cells import MOST_SITES
-from .loop_tables import WALLED
+from .loop_tables import EXIT_BITS, WALLED
 from .scattering import END, LEGS, STEPS, UPPER, WAY_BITS, WAYS, change_of
 from .vertex_list import HINDERED, VertexList, leg_state
 
@@ -28,7 +27,7 @@ def is_refused(run: Run, own: VertexList, site: int, state: int, step: int, tick
     return bool(rise > 0 and not exponential(run.rng) >= rise * (ticks * TICK * run.beta))
 
 
-@kernel
+@inline
 def _turns_back(run: Run, own: VertexList, leg: int, other: int, step: int, jump: int) -> bool:
     """``jump`` is what a tail beside the ``other`` leg adds to the state of the link."""
     site = own.tables.site[MOST_SITES * own.cell[leg >> 3] + (leg & 3)]
@@ -42,10 +41,10 @@ def _turns_back(run: Run, own: VertexList, leg: int, other: int, step: int, jump
 @inline
 def _exit(run: Run, own: VertexList, k: int, way: int) -> int:
     tables, row = own.tables, WAYS * own.vertex[k] + way
-    first, end = tables.row_start[row], tables.row_start[row + 1]
-    return int(
-        tables.exit[draw_alias(tables.exit_threshold, tables.exit_alias, first, end, run.rng)]
-    )
+    first, word = tables.row_start[row], bits(run.rng)
+    at = first + (high_bits(word, 31) * (tables.row_start[row + 1] - first) >> 31)
+    is_alias = word & ((1 << EXIT_BITS) - 1) >= tables.exit_threshold[at]
+    return int(tables.exits[at] >> (32 * is_alias) & 0xFFFFFFFF)
 
 
 @kernel

@@ -3,7 +3,9 @@
 The weight must be local in time, so there can be no memory of integrated modes.
 """
 
-from pmrqmc_core.compiled.jit import Struct, inline
+import numpy as np
+
+from pmrqmc_core.compiled.jit import Reals, Struct, inline, kernel
 from pmrqmc_core.compiled.program import Routine
 from pmrqmc_core.compiled.rng import below, uniform
 
@@ -19,9 +21,14 @@ from .matrices import find_matrices
 from .scattering import change_of
 from .vertex_list import VARIATES, VertexList, draw_list, empty_list, read_kinks
 
-_VISITS = 8.0
-"""Of each vertex in a sweep. With fewer, making the list would take most of the time."""
-_WORK_PER_VISIT, _WORK_PER_LOOP = 12, 30
+_VISITS = 10.0
+"""Of each vertex in a sweep, by each kind of loop. With fewer, the rest of the sweep would take
+most of the time."""
+_WALLED_SHARE = 0.3
+"""Of those visits, for loops with a tail in a sector. The worm, which can wind, does their job."""
+_FIRST_LENGTH, _VISITS_PER_ATTEMPT = 16.0, 2
+"""In visits: a guess at the length of a loop, and what it costs to try to start one."""
+_WORK_PER_VISIT = 7
 """The counted cost, in about nanoseconds."""
 _MOST_VERTICES = 40
 """Diagonal ones, over the sites and the summed strength of the kinks. With more, a worm that flies
@@ -34,12 +41,14 @@ _FADING = 0.8
 
 class LoopTuning(Struct):
     vertices: float = 0.0
-    length: float = 16.0
-    """Means in the warm-up: of the list, and of the visits in one attempt to start a loop."""
+    length: Reals
+    """Means in the warm-up: of the list, and of the visits in one attempt to start a loop, without
+    a tail and with one."""
 
 
 class Loops(Struct):
     amount: float
+    tailed_share: float
     vertices: VertexList
     tuning: LoopTuning
     control: Control
@@ -76,8 +85,11 @@ class DirectedLoops(Move):
         if tables := self._tables(assembly):
             own = Loops(
                 amount=self.amount,
+                tailed_share=_WALLED_SHARE if self.plan.sector and tables.can_end else 1.0,
                 vertices=empty_list(tables, self.beta, assembly.state.room),
-                tuning=assembly.tuning(self.name, LoopTuning),
+                tuning=assembly.tuning(
+                    self.name, LoopTuning, lambda: LoopTuning(length=np.full(2, _FIRST_LENGTH))
+                ),
                 control=assembly.tuning("loop control", Control, lambda: empty_control(VARIATES)),
                 starts=assembly.counter("directed loop"),
             )
@@ -115,36 +127,46 @@ def _step_free_lines(chain: Chain, vertices: VertexList) -> None:
                 holds(chain, site, z[site])
 
 
+@kernel
+def _run_loops(chain: Chain, own: Loops) -> bool:
+    """Return False if one was too long. Their number follows from the warm-up, not from the list.
+
+    Each kind has its own visits, or the longer kind would take nearly all. They are mixed at
+    random, so that the whole sequence is reversible, and can be taken back with no bias.
+    """
+    run, vertices, lengths = chain.run, own.vertices, own.tuning.length
+    wanted = own.amount * own.tuning.vertices
+    tailed = 1 + own.tailed_share * wanted / lengths[1]
+    untailed = vertices.tables.can_end * (1 + wanted / lengths[0])
+    most, gain = _PATIENCE + _PATIENCE_PER_VERTEX * vertices.count, warmup_gain(chain) * run.tuning
+    for _ in range(int(tailed + untailed) if vertices.count else 0):
+        with_tail = uniform(run.rng) * (tailed + untailed) < tailed
+        visits = run_loop(run, vertices, with_tail, most)
+        own.starts.tried += 1
+        own.starts.accepted += visits > 0
+        if visits == most or not running(chain):
+            return False
+        visits += _VISITS_PER_ATTEMPT
+        run.work += _WORK_PER_VISIT * visits
+        if run.tuning:
+            share = gain / (tailed if with_tail else untailed)
+            lengths[int(with_tail)] += share * (visits - lengths[int(with_tail)])
+    return True
+
+
 @Routine
 def _update(chain: Chain, own: Loops) -> None:
-    """The number of loops must not depend on the list, so it follows from the warm-up."""
-    run, vertices, tuning = chain.run, own.vertices, own.tuning
+    vertices, tuning = own.vertices, own.tuning
     for k in range(VARIATES):
         vertices.variates[k] = 0.0
-    if uniform(run.rng) >= chain.effort or not draw_list(chain, vertices):
+    if uniform(chain.run.rng) >= chain.effort or not draw_list(chain, vertices):
         return
-    attempts = 1 + int(own.amount * tuning.vertices / tuning.length)
-    most, visits = _PATIENCE + _PATIENCE_PER_VERTEX * vertices.count, 0
-    for _ in range(attempts if vertices.count else 0):
-        with_tail = not vertices.tables.can_end or uniform(run.rng) < 0.5
-        length = run_loop(run, vertices, with_tail, most)
-        own.starts.tried, own.starts.accepted = (
-            own.starts.tried + 1,
-            own.starts.accepted + (length > 0),
-        )
-        visits += length
-        run.work += _WORK_PER_VISIT * length + _WORK_PER_LOOP
-        if length == most or not running(chain):
-            break
-    else:
+    if _run_loops(chain, own):
         read_kinks(chain, vertices)
-        if not run.held:
+        if not chain.run.held:
             _step_free_lines(chain, vertices)
-    if run.tuning:
-        gain = warmup_gain(chain)
-        tuning.vertices += gain * (vertices.count - tuning.vertices)
-        # An attempt itself costs about two visits.
-        tuning.length += gain * (2 + visits / attempts - tuning.length)
+    if chain.run.tuning:
+        tuning.vertices += warmup_gain(chain) * (vertices.count - tuning.vertices)
 
 
 @Routine

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmrqmc_core.backends.pmr.planning.plan import Plan
-from pmrqmc_core.backends.pmr.sampling.alias import alias_table
+from pmrqmc_core.backends.pmr.sampling.alias import THRESHOLD_BITS, alias_table
 from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Bytes, Ints, Longs, Reals, Struct
 from pmrqmc_core.deadline import check_deadline
@@ -14,7 +14,8 @@ from .cells import MOST_SITES, Cells
 from .matrices import Matrices, Matrix
 from .scattering import LEGS, STEPS, UPPER, WAY_BITS, WAYS, scatter
 
-FREE, WALLED, WEIGHED = 0, 1, 2
+EXIT_BITS = 30
+WALLED, WEIGHED = 1, 2
 """Flags of a line: a sector keeps heads from crossing τ = 0 on it, and its links have energies."""
 
 
@@ -45,10 +46,10 @@ class LoopTables(Struct):
     """Whether a boson on it is so high that the tables must grow."""
     steps: int
     row_start: Ints
-    exit: Ints
-    exit_threshold: Longs
-    exit_alias: Ints
-    """For each row of `scattering.scatter`, an alias table of its exits."""
+    exit_threshold: Ints
+    exits: Longs
+    """For each row of `scattering.scatter`, an alias table, with thresholds out of 2³⁰. An entry
+    holds its own exit and, 32 bits higher, its alias's. That saves a head one read of memory."""
     can_end: bool
     flags: Bytes
     rise_start: Ints
@@ -122,9 +123,10 @@ def build_loop_tables(plan: Plan, cells: Cells, matrices: Matrices, ceiling: Int
         is_high=np.array((legs >= np.tile(tops, 2).repeat(np.diff(first_vertex), 0)).any(axis=1)),
         steps=steps,
         row_start=row_start,
-        exit=exits,
-        exit_threshold=exit_threshold,
-        exit_alias=exit_alias,
+        exit_threshold=(exit_threshold >> (THRESHOLD_BITS - EXIT_BITS))
+        .clip(max=1 << EXIT_BITS)
+        .astype(np.int32),
+        exits=exits + (exits[exit_alias].astype(np.int64) << 32),
         can_end=bool(np.any(starts & ((1 << WAY_BITS) - 1) != LEGS * STEPS)),
         flags=flags,
         rise_start=np.cumsum([0, *(STEPS * len(x) for x in matrices.outside)]),

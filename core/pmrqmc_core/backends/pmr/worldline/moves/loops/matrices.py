@@ -18,8 +18,8 @@ from .cells import MOST_STATES, Cell, Cells, shifts_on
 _SMALL_SITE = 4
 """A larger one is taken for a mode, which spends its time in few of its states."""
 _IDLE = 0.5
-"""The least weight of a diagonal vertex, over that of a kink which a head makes of it. With less
-the head must often turn back, and with more it passes many vertices in vain."""
+"""The least weight of a diagonal vertex, over that of the strongest kink. With less the head
+must often turn back, and with more it passes many vertices in vain."""
 _LARGEST_FIELD = 2.0
 """A one-site energy joins the cells up to this multiple of the strength of the site's kinks."""
 _MOST_ELEMENTS = 30_000
@@ -137,7 +137,6 @@ def _matrix(
         moduli = np.abs(tabulate(part.terms, sites, form.dims, levels)).ravel()
         weights.append(inside * moduli / len(cells.homes[op]))
         after.append(np.ravel_multi_index(tuple(moved), shape, mode="clip"))
-        if len(part.shifts) <= 2:
-            idle = max(idle, _IDLE * max(x.bound(1) for x in part.terms) / len(cells.homes[op]))
+        idle = max(idle, _IDLE * max(x.bound(1) for x in part.terms) / len(cells.homes[op]))
     weights[0] += idle
     return Matrix(shape, np.array(weights), np.array(after))

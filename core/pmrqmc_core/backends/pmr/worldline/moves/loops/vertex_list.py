@@ -23,7 +23,7 @@ HINDERED = 1 << 30
 OFFERS, KEPT, VARIATES = range(3)
 """The energy's control variates: the diagonal vertices that were offered, and those that were kept,
 each less its expectation."""
-_WORK_PER_VERTEX = 40
+_WORK_PER_VERTEX = 20
 """The counted cost, in about nanoseconds."""
 
 
