@@ -27,8 +27,8 @@ _FIRST_SWEEPS = 16
 _LEAST = 1 / 64
 """The least effort of any move."""
 _BESIDE_LOOPS, _LEADING = 1 / 16, 1 / 4
-"""The factor on the general moves' least effort, while a move on the kinks deserves the second one. Its
-sweeps are so much shorter that they then still keep their share of the time."""
+"""The factor on the general moves' least effort, while loops that reach all kinks deserve the
+second one. Those sweeps are so much shorter that the general moves keep their share of the time."""
 _RANDOM_BIT = 24
 """This bit of a time is a coin: far below any physical scale, and above the ticks kept free."""
 _STEP = 0.2
@@ -50,6 +50,8 @@ class Ledger(Struct):
     least: Reals
     travels: Bytes
     on_lines: Bytes
+    loops: int
+    """The account of a move on the kinks that reaches all of them, or −1."""
     class_of: Ints
     legs_per_line: float
     """That each kink adds, on average over the permutations."""
@@ -86,10 +88,19 @@ def share_work(moves: list[Move], assembly: Assembly) -> dict[str, Enclosure]:
     if len(shares.effort) != count:  # The stored ones are those of other moves.
         for name, fresh in first().arrays().items():
             setattr(shares, name, fresh)
+    permutations = assembly.tables.permutations
     on_lines = {move.account: move.on_lines for move in rivals}
     ledger = Ledger(
         shares=shares,
         on_lines=np.array([on_lines[account] for account in accounts]),
+        loops=max(
+            (
+                accounts.index(x.account)
+                for x in rivals
+                if not x.on_lines and class_of[x.reached].size == permutations
+            ),
+            default=-1,
+        ),
         least=np.array([account.least for account in accounts if account]),
         travels=np.array([account.travels for account in accounts if account]),
         class_of=class_of,
@@ -194,10 +205,7 @@ def _divide(chain: Chain, ledger: Ledger) -> None:
         if ledger.travels[k]:
             wanted[k] *= (1 + ledger.legs_per_line * chain.pace.kinks) ** 2
         most = max(most, wanted[k])
-    floor = 1.0
-    for k in range(len(shares.effort)):
-        if not ledger.on_lines[k] and wanted[k] > _LEADING * most:
-            floor = _BESIDE_LOOPS
+    floor = _BESIDE_LOOPS if ledger.loops >= 0 and wanted[ledger.loops] > _LEADING * most else 1.0
     for k in range(len(shares.effort)):
         least = max(ledger.least[k] * (1.0 if ledger.travels[k] else floor), _LEAST)
         effort = max(wanted[k] / most, least) if most else 1.0
