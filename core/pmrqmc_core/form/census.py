@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.form.form import Form, Term
+from pmrqmc_core.form.form import Form, Permutation, Term
 
 _Indices = NDArray[np.intp]
 _known: WeakKeyDictionary[Form, "Census"] = WeakKeyDictionary()
@@ -84,6 +84,27 @@ def terms_key(terms: tuple[Term, ...] | list[Term], *sites: int) -> tuple[object
         )
         for term in terms
     )
+
+
+def changes(part: Permutation, term: Term, known: dict[object, bool]) -> bool:
+    """False only if the term is plainly the same before and after, as a plaquette under a star."""
+    if len(term.blocks) > 1 or term.ladders:
+        return True
+    (sites, table), shifts = term.blocks[0], dict(part.shifts)
+    steps = tuple(shifts.get(site, 0) for site in sites)
+    if (key := (id(table), steps)) not in known:
+        known[key] = not np.array_equal(table, np.roll(table, steps, tuple(range(table.ndim))))
+    return known[key]
+
+
+def is_flat(part: Permutation, known: dict[object, bool]) -> bool:
+    """True only if the amplitude plainly has one modulus on all states."""
+    if len(part.terms) > 1 or part.terms[0].ladders:
+        return False
+    for _, table in part.terms[0].blocks:
+        if id(table) not in known:
+            known[id(table)] = not np.ptp(np.abs(table))
+    return all(known[id(table)] for _, table in part.terms[0].blocks)
 
 
 def census_of(form: Form) -> Census:

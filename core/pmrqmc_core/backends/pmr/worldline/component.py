@@ -22,6 +22,8 @@ class Coverage(NamedTuple):
     """The share of the permutations of H whose kinks they change."""
     singles: bool = False
     """H has only one-site permutations, and whole lines are redrawn, so no worm need move."""
+    pairs: bool = False
+    """Clusters make and undo pairs of every kind of kink, so only other cycles are left."""
     tails: bool = False
     """They skip most of each site's many partners, which a general move would have to visit."""
 

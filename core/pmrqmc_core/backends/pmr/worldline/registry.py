@@ -18,6 +18,7 @@ from .measuring.toggles import ToggleMeans
 from .moves.classical.line_shift import ClassicalMove
 from .moves.cluster.cluster_move import ClusterMove
 from .moves.directed.directed_move import DirectedWorm
+from .moves.dual.dual_move import DualClusters
 from .moves.gluing.glue_move import Gluing
 from .moves.loops.loop_move import DirectedLoops
 from .moves.metropolis.metropolis_move import KinkMoves
@@ -29,6 +30,7 @@ MOVES: tuple[type[Move], ...] = (
     Gluing,
     ClusterMove,
     ProductMove,
+    DualClusters,
     DirectedWorm,
     Redraw,
     DirectedLoops,

@@ -94,7 +94,7 @@ class DirectedWorm(Move):
 
     def choose_amount(self, covered: Coverage) -> float:
         self.account = Account(self.name, _IN_SECTOR if self.plan.sector else 0.0, travels=True)
-        self._only_measures = covered.everything or covered.singles
+        self._only_measures = covered.everything or covered.singles or covered.pairs
         if self._only_measures:
             return _MEASURING if self.parts else 0.0
         if covered.cycles and self.model.remembers_simply:

@@ -71,12 +71,13 @@ class DirectedLoops(Move):
         return self._cells.reached if self._cells else []
 
     def coverage(self, covered: Coverage) -> Coverage:
-        if covered.cycles or not self._cells:
+        if covered.cycles or covered.pairs or not self._cells:
             return Coverage()
         return Coverage(share=len(self.reached) / len(self.plan.hamiltonian.permutations))
 
     def choose_amount(self, covered: Coverage) -> float:
-        return _VISITS if not (covered.everything or covered.cycles) and self._cells else 0.0
+        is_served = covered.everything or covered.cycles or covered.pairs
+        return _VISITS if not is_served and self._cells else 0.0
 
     def is_ready(self, assembly: Assembly) -> bool:
         return self._tables(assembly) is not None

@@ -22,7 +22,7 @@ class KinkMoves(Move):
     account = GENERAL
 
     def choose_amount(self, covered: Coverage) -> float:
-        if covered.everything or not self.plan.hamiltonian.permutations:
+        if covered.everything or covered.pairs or not self.plan.hamiltonian.permutations:
             return 0.0
         if covered.cycles:
             return _UPDATES_BESIDE_WORM if self.model.remembers_simply else 0.0
