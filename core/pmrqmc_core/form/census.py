@@ -86,17 +86,6 @@ def terms_key(terms: tuple[Term, ...] | list[Term], *sites: int) -> tuple[object
     )
 
 
-def changes(part: Permutation, term: Term, known: dict[object, bool]) -> bool:
-    """False only if the term is plainly the same before and after, as a plaquette under a star."""
-    if len(term.blocks) > 1 or term.ladders:
-        return True
-    (sites, table), shifts = term.blocks[0], dict(part.shifts)
-    steps = tuple(shifts.get(site, 0) for site in sites)
-    if (key := (id(table), steps)) not in known:
-        known[key] = not np.array_equal(table, np.roll(table, steps, tuple(range(table.ndim))))
-    return known[key]
-
-
 def is_flat(part: Permutation, known: dict[object, bool]) -> bool:
     """True only if the amplitude plainly has one modulus on all states."""
     if len(part.terms) > 1 or part.terms[0].ladders:

@@ -11,7 +11,7 @@ class BinarySpan:
 
     def __init__(self, masks: Iterable[int]) -> None:
         self.relations: list[int] = []
-        """Independent sets whose XOR is 0: a basis of those, unless the work has run out."""
+        """Independent sets whose XOR is 0: a basis of those, if it `is_complete`."""
         self._pivots: dict[int, tuple[int, int]] = {}
         self._work = 0
         for k, mask in enumerate(masks):
@@ -22,6 +22,7 @@ class BinarySpan:
                 self.relations.append(used)
             if self._work > _MOST_ELIMINATIONS:
                 break
+        self.is_complete = self._work <= _MOST_ELIMINATIONS
 
     def solve(self, mask: int) -> int | None:
         """Return a set whose XOR is this mask, if one is found."""

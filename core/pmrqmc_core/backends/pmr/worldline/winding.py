@@ -7,14 +7,9 @@ worth; `worldline/lingering.py` judges that.
 A *support* is the set of sites that a permutation shifts. A *cover* is a set of supports that holds
 each site an even number of times. Covers form a vector space over GF(2), so a random one lies in
 each class of windings with the same chance.
-
-Kinks that cost much diagonal energy are *bound* in short pairs, and a long cycle of them has next
-to no weight. Yet a start with some can take long to lose them. So they are left out of the covers
-if the others have any, as the stars of the toric code do.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,21 +17,16 @@ import numpy as np
 from pmrqmc_core.backends.pmr.sampling.state import Arrays, State
 from pmrqmc_core.backends.pmr.sampling.tables import Tables, amplitude, ragged, shifted
 from pmrqmc_core.compiled.jit import Ints, entry, inline
-from pmrqmc_core.form.census import changes, term_bounds
 from pmrqmc_core.form.form import Form
 from pmrqmc_core.form.shifts.binary import BinarySpan
-from pmrqmc_core.form.states import containing
 
 from .model import Model, lock
 from .state.kinks import PERIOD, apply_op
 
 _FEWEST_SITES = 16
 """The seam soon goes around a smaller model, so a wound start would only slow its warm-up."""
-_MOST_PERMUTATIONS, _MOST_SUPPORTS = 100_000, 8192
-"""Bound the search for covers, which would otherwise delay the first sweep."""
-_BOUND, _MOST_PARTNERS = 1 / 4, 16
-"""A bound kink is weaker than this share of the terms of D₀ that it changes. With more of those on
-each site they would mostly cancel, so none counts as bound."""
+_MOST_SUPPORTS = 8192
+"""Bounds the search for covers, which would otherwise delay the first sweep."""
 _TRIES, _PASSES = 4, 8
 """Covers drawn, and passes over each, before a chain starts plain after all."""
 
@@ -61,29 +51,13 @@ def wound(model: Model, tables: Tables, state: State) -> State:
 
 
 def find_covers(form: Form) -> Covers:
-    if len(form.dims) < _FEWEST_SITES or len(form.permutations) > _MOST_PERMUTATIONS:
-        return Covers([], [])
-    few = len(form.diagonal) <= _MOST_PARTNERS * len(form.dims)
-    free = _covers_of(form, _unbound(form) if few else ())
-    return free if free.basis else _covers_of(form, range(len(form.permutations)))
-
-
-def _unbound(form: Form) -> list[int]:
-    bound, known = term_bounds(), dict[object, bool]()
-    touching, found = containing((term.sites for term in form.diagonal), len(form.dims)), []
-    for op, part in enumerate(form.permutations):
-        near = (form.diagonal[k] for k in {k for site, _ in part.shifts for k in touching[site]})
-        cost = sum(bound(term) for term in near if changes(part, term, known))
-        found += [op] * (sum(map(bound, part.terms)) > _BOUND * cost)
-    return found
-
-
-def _covers_of(form: Form, ops: Iterable[int]) -> Covers:
     """The supports are sorted, so that a walk in their order seldom leaves a site open for long."""
     groups: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)
-    for op in ops:
-        groups[tuple(site for site, _ in form.permutations[op].shifts)].append(op)
-    supports = sorted(groups) if len(groups) <= _MOST_SUPPORTS else []
+    for op, part in enumerate(form.permutations):
+        groups[tuple(site for site, _ in part.shifts)].append(op)
+    if len(form.dims) < _FEWEST_SITES or len(groups) > _MOST_SUPPORTS:
+        return Covers([], [])
+    supports = sorted(groups)
     masks = [sum(1 << site for site in support) for support in supports]
     return Covers([groups[support] for support in supports], BinarySpan(masks).relations)
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Ints, Struct
-from pmrqmc_core.form.census import changes, is_flat, term_bounds
-from pmrqmc_core.form.form import Form, Permutation
+from pmrqmc_core.form.census import is_flat, term_bounds
+from pmrqmc_core.form.form import Form, Permutation, Term
 from pmrqmc_core.form.states import containing
 
 _LEAST_SHARE = 1 / 8
@@ -64,7 +64,7 @@ def find_toggles(form: Form) -> Toggles | None:
         if pivot is None or inverse[op] < 0 or strength[op] < _LEAST_SHARE * on_site[shifted].max():
             continue
         near = sorted({k for site in shifted for k in touching[site]})
-        terms = [k for k in near if changes(part, form.diagonal[k], known)]
+        terms = [k for k in near if _changes(part, form.diagonal[k], known)]
         read = {*part.sites, *(site for k in terms for site in form.diagonal[k].sites)}
         rivals = weight[list({other for site in read for other in movers[site]})].sum()
         if strength[op] >= _LEAST_SHARE * rivals and _acts_on_zero(part, pivot):
@@ -87,3 +87,14 @@ def find_toggles(form: Form) -> Toggles | None:
 def _acts_on_zero(part: Permutation, pivot: int) -> bool:
     blocks = (block for term in part.terms for block in term.blocks if pivot in block.sites)
     return any(table.take(0, sites.index(pivot)).any() for sites, table in blocks)
+
+
+def _changes(part: Permutation, term: Term, known: dict[object, bool]) -> bool:
+    """False only if the term is plainly the same before and after, as a plaquette under a star."""
+    if len(term.blocks) > 1 or term.ladders:
+        return True
+    (sites, table), shifts = term.blocks[0], dict(part.shifts)
+    steps = tuple(shifts.get(site, 0) for site in sites)
+    if (key := (id(table), steps)) not in known:
+        known[key] = not np.array_equal(table, np.roll(table, steps, tuple(range(table.ndim))))
+    return known[key]

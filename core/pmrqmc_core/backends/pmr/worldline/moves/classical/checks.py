@@ -13,7 +13,7 @@ import numpy as np
 from pmrqmc_core.backends.pmr.planning.plan import Plan
 from pmrqmc_core.backends.pmr.sampling.tables import Functions, build_functions, ragged
 from pmrqmc_core.compiled.jit import Complexes, Ints, Longs, Struct
-from pmrqmc_core.form.census import census_of
+from pmrqmc_core.form.census import census_of, is_flat
 from pmrqmc_core.form.form import RESIDUE, Block, Form, Term, tabulate
 
 _PATCH_SITES = 62
@@ -42,11 +42,15 @@ class Checks(Struct):
 
 
 def find_checks(plan: Plan) -> Checks | None:
-    """Return None unless each kink touches one site, and some check has three or more."""
+    """Return None unless some check has three or more sites, and reflections keep each kink.
+
+    So a kink must touch one site, or flip two-level sites with one modulus on all states.
+    """
     form, census = plan.hamiltonian, census_of(plan.hamiltonian)
     if all(len(term.sites) < 3 for term in census.kinds) or plan.problem.memory:
         return None
-    if any(len(part.sites) > 1 for part in form.permutations):
+    wide, known = [part for part in form.permutations if len(part.sites) > 1], dict[object, bool]()
+    if not all(is_flat(x, known) and all(form.dims[s] == 2 for s in x.sites) for x in wide):
         return None
     kinds = [_parts(term) for term in census.kinds]
     if sum(len(kinds[kind] or ()) for kind in census.kind) > _MOST_PER_SITE * len(form.dims):
@@ -82,7 +86,7 @@ def _parts(term: Term) -> _Parts | None:
 def _asymmetric_sites(form: Form) -> set[int]:
     """Return the sites whose reflection would change the modulus of some kink."""
     found = set()
-    for part in form.permutations:
+    for part in (x for x in form.permutations if len(x.sites) == 1):
         site, image = part.sites[0], form.index.get(form.inverse(part.shifts))
         if image is None or not form.dims[site]:
             found.add(site)

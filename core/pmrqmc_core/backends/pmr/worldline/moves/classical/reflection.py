@@ -65,7 +65,7 @@ def _note_term(chain: Chain, own: Reflector, term: int, remaining: float) -> Non
 
 @kernel
 def _weigh_checks(chain: Chain, own: Reflector) -> None:
-    energy, kinks = own.checks.energy, chain.kinks
+    energy, kinks, tables = own.checks.energy, chain.kinks, chain.tables
     copy_state(kinks, chain.z)
     for check in range(len(own.mean)):
         own.mean[check] = 0.0
@@ -73,10 +73,11 @@ def _weigh_checks(chain: Chain, own: Reflector) -> None:
         own.now[term] = 0.0
         _note_term(chain, own, term, 1.0)
     for k in range(kinks.count):
-        apply_op(chain.tables, kinks.op[k], chain.z)
-        first, end = touching(energy, _site_of(chain, kinks.op[k]))
-        for entry in range(first, end):
-            _note_term(chain, own, energy.touch[entry], 1 - kinks.time[k] * TICK)
+        apply_op(tables, kinks.op[k], chain.z)
+        for leg in range(tables.shift_start[kinks.op[k]], tables.shift_start[kinks.op[k] + 1]):
+            first, end = touching(energy, tables.shift_site[leg])
+            for entry in range(first, end):
+                _note_term(chain, own, energy.touch[entry], 1 - kinks.time[k] * TICK)
     for check in range(len(own.mean)):
         own.chance[check] = 1 - math.exp(-2 * chain.run.beta * abs(own.mean[check]))
     chain.run.work += 10 * (len(own.mean) + kinks.count)

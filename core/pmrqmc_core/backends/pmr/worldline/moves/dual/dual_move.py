@@ -21,13 +21,13 @@ from .graphs import (
     DualCover,
     DualGraphs,
     build_graphs,
-    can_close,
     close_at_random,
     draw_graphs,
     empty_cover,
+    fits_source,
     write_kinks,
 )
-from .lattices import Duals, find_duals, flipped_mask
+from .lattices import Duals, find_duals, flipped_mask, span_of
 
 _MOST_GRAPHS = 40
 """Strings that are offered, over the sites and the summed strength of the kinks. With more, moves
@@ -77,7 +77,7 @@ class DualClusters(Move):
             if op < plan.first_tail and _constant(plan.parts[op], plan.hamiltonian.dims)
         ]
         for lattice in duals.lattices if left else ():
-            span = lattice.span(plan.hamiltonian)
+            span = span_of(plan.hamiltonian, lattice.ops)
             found = ((op, span.solve(flipped_mask(plan.parts[op]))) for op in left)
             self._sources.append({op: used for op, used in found if used})
             left = [op for op in left if op not in self._sources[-1]]
@@ -85,9 +85,17 @@ class DualClusters(Move):
         return sorted(set(parts).difference(self.parts))
 
     def coverage(self, covered: Coverage) -> Coverage:
-        count = sum(len(x.ops) for x in self._duals.lattices) if self._duals else 0
-        share = count and count / len(self.plan.hamiltonian.permutations)
-        return Coverage(share=share, pairs=share == 1)
+        if not (duals := self._duals):
+            return Coverage()
+        form, ops = self.plan.hamiltonian, {op for x in duals.lattices for op in x.ops}
+        singles = sum(len(form.permutations[op].shifts) == 1 for op in ops)
+        share = len(ops) / len(form.permutations)
+        return Coverage(
+            cycles=duals.makes_cycles,
+            states=singles == len(form.dims),
+            share=share,
+            pairs=share == 1,
+        )
 
     def choose_amount(self, covered: Coverage) -> float:
         return float(not covered.everything and self._duals is not None)
@@ -132,11 +140,11 @@ def _constant(part: Permutation, dims: tuple[int, ...]) -> complex:
 
 
 @kernel
-def _further_stay(chain: Chain, own: DualUpdate, twist: int) -> int:
+def _further_stay(chain: Chain, own: DualUpdate, source: int) -> int:
     """Return how many updates after the first it takes until the copy can lose its source."""
     for updates in range(_LONGEST_STAY):
         draw_graphs(chain, own.cover, own.copy)
-        if not running(chain) or can_close(chain, own.cover, twist):
+        if not running(chain) or fits_source(chain, own.cover, source):
             return updates
         close_at_random(chain, own.cover)
         write_kinks(chain, own.cover, own.copy, own.copy)
@@ -153,7 +161,7 @@ def _update(chain: Chain, own: DualUpdate) -> None:
         return
     chosen, entered = below(chain.run.rng, sources), False
     for k in range(sources):
-        if can_close(chain, cover, cover.graphs.relations + k):
+        if fits_source(chain, cover, k):
             record(chain, own.value[k], own.amplitude[k])
             chain.run.visits[own.part[k]] += 1
             if k == chosen:
@@ -164,5 +172,5 @@ def _update(chain: Chain, own: DualUpdate) -> None:
     own.updates.tried += 1
     own.updates.accepted += 1
     if entered and running(chain):
-        stay = _further_stay(chain, own, cover.graphs.relations + chosen)
+        stay = _further_stay(chain, own, chosen)
         record(chain, own.value[chosen], own.amplitude[chosen] * (sources * stay))

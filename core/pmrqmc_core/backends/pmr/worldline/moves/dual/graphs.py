@@ -20,6 +20,7 @@ from pmrqmc_core.compiled.jit import Bytes, Ints, Longs, Struct, inline, kernel
 from pmrqmc_core.compiled.rng import below
 from pmrqmc_core.form.census import term_bounds
 from pmrqmc_core.form.form import Form
+from pmrqmc_core.form.states import connected_sites
 from pmrqmc_core.form.terms import string_sites
 from pmrqmc_core.tempering.run import NEEDS_ROOM
 
@@ -36,7 +37,7 @@ from ...state.forest import (
     start_forest,
 )
 from ...state.kinks import PERIOD, Kinks, apply_op, copy_state
-from .lattices import Duals, Lattice
+from .lattices import Duals, Lattice, span_of
 
 _WORK_PER_GRAPH, _WORK_PER_SPIN = 20, 15
 """The counted cost, in about nanoseconds."""
@@ -56,10 +57,12 @@ class DualGraphs(Struct):
     rate: float
     threshold: Longs
     alias: Ints
-    relations: int
+    block_start: Ints
+    relation_start: Ints
+    """The spins of each *block*, which no bond or relation leaves, and its relations."""
     twist_start: Ints
     twist: Ints
-    """The spins of each twist: first the ``relations``, whose product is 1, then the sources."""
+    """The spins of each twist: first the relations, whose product is 1, and then the sources."""
 
 
 class DualCover(Forest):
@@ -80,26 +83,37 @@ class DualCover(Forest):
 
 def build_graphs(form: Form, duals: Duals, lattice: Lattice, sources: list[int]) -> DualGraphs:
     """Each of the ``sources`` is a bit mask over the lattice's permutations."""
-    bound, spins = term_bounds(), list(range(1, len(lattice.ops) + 1))
-    couplings = np.array([duals.couplings[string] for string in lattice.bonds])
-    cuts = [bound(form.permutations[op].terms[0]) for op in lattice.ops]
-    rates, spin = np.append(cuts, 2 * np.abs(couplings)), np.zeros(len(form.permutations), np.int32)
-    spin[lattice.ops], relations = spins, lattice.span(form).relations
+    (ops, bonds), bound = lattice, term_bounds()
+    relations = list(map(string_sites, span_of(form, ops).relations))
+    blocks = connected_sites(
+        [*([k] for k in range(len(ops))), *bonds.values(), *relations], len(ops)
+    )
+    order, starts = np.concatenate(blocks), np.cumsum([1, *map(len, blocks)])
+    spins = 1 + np.argsort(order)
+    relations.sort(key=lambda own: spins[own[0]])
+    couplings = np.array([duals.couplings[string] for string in bonds])
+    rates = np.append([bound(form.permutations[op].terms[0]) for op in ops], 2 * np.abs(couplings))
     threshold, alias = alias_table(rates, np.array([0, len(rates)], np.int32))
-    string_start, string = ragged([*([] for _ in spins), *lattice.bonds])
-    twist_start, twist = ragged(string_sites(2 * mask) for mask in (*relations, *sources))
+    string_start, string = ragged([*([] for _ in ops), *bonds])
+    twists = (*relations, *map(string_sites, sources))
+    twist_start, twist = ragged(spins[own].tolist() for own in twists)
+    spin = np.zeros(len(form.permutations), np.int32)
+    spin[ops] = spins
     return DualGraphs(
-        op=np.array([0, *lattice.ops]),
+        op=np.append(0, np.array(ops)[order]),
         spin=spin,
-        one=np.array(spins + [1 + own[0] for own in lattice.bonds.values()]),
-        other=np.array(spins + [(1 + own[-1]) * (len(own) - 1) for own in lattice.bonds.values()]),
+        one=np.array([*spins, *(spins[own[0]] for own in bonds.values())]),
+        other=np.array([*spins, *(spins[own[-1]] * (len(own) - 1) for own in bonds.values())]),
         string_start=string_start,
         string=string,
-        parity=np.append(np.zeros(len(spins)), couplings > 0),
+        parity=np.append(np.zeros(len(ops)), couplings > 0),
         rate=float(rates.sum()),
         threshold=threshold,
         alias=alias,
-        relations=len(relations),
+        block_start=starts,
+        relation_start=np.array(
+            np.searchsorted([spins[own[0]] for own in relations], starts).tolist()
+        ),
         twist_start=twist_start,
         twist=twist,
     )
@@ -167,17 +181,21 @@ def _leader(cover: DualCover, node: int) -> tuple[int, int]:
 
 
 @kernel
-def can_close(chain: Chain, cover: DualCover, twist: int) -> bool:
-    """Join each line's two ends under a twist, or under none for −1. Return whether they fit."""
-    graphs, spins = cover.graphs, len(cover.node)
-    for spin in range(spins):
+def _can_close(chain: Chain, cover: DualCover, first: int, end: int, twist: int) -> bool:
+    """Join the two ends of some lines under a twist, or none for −1. Return whether they fit.
+
+    Blocks share only the cluster of spin 0, which stays its own leader.
+    """
+    graphs = cover.graphs
+    for spin in range(first, end):
         cover.twisted[spin] = 0
         for root in (cover.parent[spin], cover.parent[cover.node[spin]]):
             cover.leader[root], cover.size[root] = root, 1
+    cover.leader[0], cover.size[0] = 0, 2 * len(cover.node)
     for at in range(graphs.twist_start[max(twist, 0)], graphs.twist_start[twist + 1]):
         cover.twisted[graphs.twist[at]] = 1
-    chain.run.work += _WORK_PER_SPIN * spins
-    for spin in range(1, spins):
+    chain.run.work += _WORK_PER_SPIN * (end - first)
+    for spin in range(first, end):
         (a, one), (b, two) = _leader(cover, spin), _leader(cover, cover.node[spin])
         opposite = one ^ two ^ cover.twisted[spin]
         if a != b:
@@ -189,12 +207,22 @@ def can_close(chain: Chain, cover: DualCover, twist: int) -> bool:
     return True
 
 
+@inline
+def fits_source(chain: Chain, cover: DualCover, source: int) -> bool:
+    """Close all lines around a source, and return whether the clusters allow that."""
+    first = cover.graphs.relation_start[len(cover.graphs.relation_start) - 1]
+    return _can_close(chain, cover, 1, len(cover.node), first + source)
+
+
 @kernel
 def close_at_random(chain: Chain, cover: DualCover) -> None:
-    """Half of the time, twist by one relation if the clusters allow it."""
-    relation = below(chain.run.rng, 2 * cover.graphs.relations)
-    if relation >= cover.graphs.relations or not can_close(chain, cover, relation):
-        can_close(chain, cover, -1)
+    """Twist each block by one of its relations or by none, with equal chances, if it allows it."""
+    spins, relations = cover.graphs.block_start, cover.graphs.relation_start
+    for block in range(len(spins) - 1):
+        first, end = spins[block], spins[block + 1]
+        twist = relations[block] + below(chain.run.rng, relations[block + 1] - relations[block] + 1)
+        if twist == relations[block + 1] or not _can_close(chain, cover, first, end, twist):
+            _can_close(chain, cover, first, end, -1)
 
 
 @kernel

@@ -45,6 +45,12 @@ def test_the_distribution_and_the_loops_are_exact(field):
         assert found.std() / len(found) ** 0.5 < 0.01 * found.mean()
 
 
+def test_lines_are_reflected_under_wide_kinks():
+    outcome = run_alone(gauge_theory, [2] * 5, {"classical": 1e-9})
+    outcome.assert_exact(changed=0.5)
+    assert outcome.acceptance["reflection"] > 0.1
+
+
 def test_the_walks_with_a_kink_on_every_star_are_reached():
     """They remove the states with one charge, and no pair of kinks leads to them."""
     H, dense = gauge_theory(Lazy(), 0), gauge_theory(Dense(spins=[2] * 5), 0)
