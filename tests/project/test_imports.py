@@ -43,7 +43,8 @@ ORDERS = {
     CORE / "cooling": "connected series climb limit",
     PMR: "analysis bases modes planning sampling walk worldline sampler_choice rewriting backend",
     PMR / "worldline": """state memory model assembly component variates measuring moves registry
-        mix sharing remembering sweep winding lingering pooling worldline_sampler glued_sampler""",
+        mix sharing remembering sweep winding lingering pooling fits worldline_sampler
+        glued_sampler""",
     PMR / "worldline" / "moves": "*",
     CORE / "backends" / "determinant": """polynomials model signs trial wick samples flavours baths
         symmetry moments readers spectra free decoupling projection lattice phonons translation

@@ -17,6 +17,7 @@ from pmrqmc_core.tempering.run import NEEDS_LEVELS, Run, make_rung
 from pmrqmc_core.tempering.temperable import Replica
 
 from .assembly import Assembly, When
+from .fits import with_pooled_fits
 from .lingering import after_stage, still_wound, with_winding_check
 from .measuring.snapshots import with_spacing
 from .mix import Mix, mix_of
@@ -60,7 +61,8 @@ class WorldlineSampler(PMRSampler):
         return still_wound(self.plan.hamiltonian, states)
 
     def next_stage(self, states: list[State], stage: Warmup, measuring: bool) -> list[State]:
-        return after_stage(states, stage, self.strays(states) if measuring else {})
+        states = after_stage(states, stage, self.strays(states) if measuring else {})
+        return with_pooled_fits(states) if measuring else states
 
     def with_bin_size(self, state: State, sweeps: int) -> State:
         return with_spacing(state, sweeps)

@@ -19,7 +19,7 @@ from .graph_cover import VARIATES, GraphCover, empty_cover
 from .graphs import Clusters, find_clusters
 from .offers import Offers, draw_offers, empty_offers, tie_offers
 
-_FADING = 0.75
+_FADING = 0.85
 """Per sweep, of the weight with which a control variate is credited with later energies. Nearer 1,
 its multiple is fitted with more noise; nearer 0, the fit misses the variate's lasting effect."""
 

@@ -6,6 +6,7 @@ from pmrqmc_core.tempering.run import NEEDS_ROOM, Run
 from ...state.forest import flip_by_coins, flip_first_state, flip_in_field
 from ...state.kinks import Kinks
 from .cover import close_lines
+from .flip_noise import coupling_deviation
 from .graph_cover import CUTS, FIELD, JOINS, KINKS, GraphCover, end_node, end_state
 from .graphs import graph_kink
 
@@ -61,7 +62,9 @@ def flip_clusters(cover: GraphCover, run: Run, kinks: Kinks) -> None:
     fitting = graphs.graph_offset - cover.energy - field_change / 2
     cover.variates[CUTS] = cover.cuts - run.beta * graphs.cut_rate
     cover.variates[JOINS] = drawn - run.beta * fitting - cover.variates[CUTS]
+    deviation = coupling_deviation(cover, kinks) if len(cover.mark) else 0.0
     _read_kinks(cover, kinks)
+    cover.variates[KINKS] -= run.beta * deviation
     run.work += _WORK_PER_GRAPH * (cover.count + cover.frozen)
     run.work += _WORK_PER_SUBSPIN * len(cover.node) + _WORK_PER_UPDATE
     if kinks.count == len(kinks.op) - 1:

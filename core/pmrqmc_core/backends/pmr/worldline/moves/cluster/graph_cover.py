@@ -8,9 +8,11 @@ from ...state.forest import Forest, forest_fields, poisson_room
 from .graphs import Graphs
 
 CUTS, JOINS, KINKS, FIELD, VARIATES = range(5)
-"""The energy's control variates: the one-site and the two-site graphs that were drawn, and the
-kinks and field energy after the flips. Each is a sum minus its expectation given all earlier random
-choices, so they have mean 0 and are uncorrelated."""
+"""The energy's control variates: the one-site and the two-site graphs that were drawn, and after
+the flips the kinks less β times the couplings' energy, and the field's energy. Each is a sum minus
+its expectation given all earlier random choices, so they have mean 0 and are uncorrelated."""
+_MOST_PARTNERS = 24
+"""Subspins that are coupled to a site. With more, the couplings' part costs more than it gains."""
 
 
 class GraphCover(Forest):
@@ -29,11 +31,15 @@ class GraphCover(Forest):
     energy: float = 0.0
     """The average of D₀ over τ before the move, which the caller keeps up to date."""
     variates: Reals
+    mark: Ints
+    """For each subspin, as `flip_noise.py` has it. It is empty where that would not pay."""
 
 
 def empty_cover(graphs: Graphs, beta: float, room: int) -> GraphCover:
     subspins = graphs.subspin_start[-1]
     size = poisson_room(graphs.rate * beta) + room if subspins else 0
+    partners = np.diff(graphs.subspin_start)[graphs.bond_site].sum()
+    pays = not graphs.has_field and 0 < partners <= _MOST_PARTNERS * len(graphs.field)
     return GraphCover(
         **forest_fields(subspins, size),
         graphs=graphs,
@@ -43,6 +49,7 @@ def empty_cover(graphs: Graphs, beta: float, room: int) -> GraphCover:
         lower=np.empty(size, np.int32),
         upper=np.empty(size, np.int32),
         variates=np.zeros(VARIATES),
+        mark=np.zeros(subspins * pays, np.int32),
     )
 
 
