@@ -30,6 +30,7 @@ from pmrqmc_core.form.terms import Terms
 
 _QUICK = 20_000
 """So many terms are multiplied out just to be counted or compared."""
+_NUMBERS = int, float, complex
 _QobjDims = tuple[int, ...] | None
 """The dims of the full Qobjs that an operator is made of, if it is made of nothing else."""
 
@@ -290,7 +291,7 @@ def is_operator(x: object) -> bool:
     """Whether x is of a type that ``as_operator`` takes."""
     if isinstance(x, Operator):
         return True
-    return not isinstance(x, int | float | complex) and (is_qutip(x) or bool(openfermion_kind(x)))
+    return not isinstance(x, _NUMBERS) and (is_qutip(x) or bool(openfermion_kind(x)))
 
 
 def as_operator(x: Any, name: str) -> Operator:
@@ -351,6 +352,8 @@ def _shared_qobj_dims(a: Operator, b: Operator) -> _QobjDims:
 
 def _as_number(x: Any) -> complex | None:
     """Return a Python, NumPy or SymPy scalar as a complex number, and None for anything else."""
+    if isinstance(x, float) and cmath.isfinite(x):
+        return complex(x)
     if isinstance(x, np.ndarray | np.generic) and not x.ndim:
         x = x.item()
     if symbols := getattr(x, "free_symbols", None):

@@ -43,6 +43,16 @@ class Sum:
                 self._length = self._merged = len(self._items)
             return self._items[: self._length]
 
+    def sole(self) -> tuple[Item, Dims] | None:
+        """Return its term and its sites, if it plainly has just one term.
+
+        Couplings of all pairs multiply a million of these, so they go without the lock.
+        """
+        if self._length != 1:
+            return None
+        items, dims = self._items, self._dims.copy()
+        return (items[0], dims) if items and len(dims) == self._sites else None
+
     def __add__(self, other: "Sum") -> "Sum":
         with _lock:
             if other._length + other._sites > self._length + self._sites:

@@ -21,6 +21,7 @@ from pmrqmc_core.statistics.ranges import Range
 from pmrqmc_plugin._messages.advice import LONGER, for_doubt, for_tolerance, is_cold
 from pmrqmc_plugin._values import with_error
 
+MISSED = "target_tol was missed"
 _LISTED = 4
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
@@ -134,7 +135,7 @@ def warn_if_impossible(name: str, value: Any, possible: Range) -> None:
 
 
 def _missed(name: str, excess: float, run: Finished) -> str:
-    text = f"target_tol was missed: the error of {name} is {excess:.3g} times its tolerance"
+    text = f"{MISSED}: the error of {name} is {excess:.3g} times its tolerance"
     if run.report.request.is_exact():
         return f"{text}. That error is from rounding and truncation, so loosen target_tol."
     if excess < 1e100:

@@ -55,8 +55,13 @@ class ThermalResult:
     True
     """
 
-    def __init__(self, record: Record, further: Callable[..., Any] | None = None) -> None:
-        self._record, self._further = record, further
+    def __init__(
+        self,
+        record: Record,
+        further: Callable[..., Any] | None = None,
+        sharpen: Callable[[Record], Record] | None = None,
+    ) -> None:
+        self._record, self._further, self._sharpen = record, further, sharpen
         self._variances: dict[int, Any] = {}
 
     @property
@@ -82,7 +87,13 @@ class ThermalResult:
 
     @property
     def specific_heat(self) -> Any:
-        """β²(⟨H²⟩ − ⟨H⟩²), for the whole system. It is NaN with ``baths``."""
+        """β²(⟨H²⟩ − ⟨H⟩²), for the whole system. It is NaN with ``baths``.
+
+        If it is lost in its noise, as in a large, cold system, the first reading also samples the
+        slope of the energy. That takes half as long as the run did, and at most a minute.
+        """
+        if self._sharpen:
+            self._record, self._sharpen = self._sharpen(self._record), None
         heat = self._column(SPECIFIC_HEAT, True)
         warn_if_impossible("the specific heat", heat, NOT_NEGATIVE)
         return heat

@@ -1,6 +1,7 @@
 """Thermal averages."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -18,6 +19,7 @@ from pmrqmc_plugin._results.record import Record, make_record, without_specific_
 from pmrqmc_plugin._results.result import ThermalResult
 from pmrqmc_plugin._solvers.apart import with_parts
 from pmrqmc_plugin._solvers.call import Call, calling
+from pmrqmc_plugin._solvers.cold_heat import lacks_heat, with_cold_heat
 from pmrqmc_plugin._solvers.further_run import FurtherRun
 
 _MOST_EXPANDED, _MOST_STORED = 200_000, 1e12
@@ -151,10 +153,13 @@ def _solve(
     record = with_parts(record, observed.apart, call, keywords, thermal_expect)
     record.stats.update({"run time": call.clock.wall(), "warnings": call.warnings})
     lacking = np.flatnonzero(record.diagonal & (record.squares < 0)).tolist()
-    further = FurtherRun.of(
-        call, {k: operators[k] for k in lacking}, keywords, thermal_expect
-    ).variance
-    return ThermalResult(record, further if with_energy and lacking else None)
+    further = FurtherRun.of(call, {k: operators[k] for k in lacking}, keywords, thermal_expect)
+    is_cold = with_energy and record.stats["method"] == "worldline" and lacks_heat(record)
+    return ThermalResult(
+        record,
+        further.variance if with_energy and lacking else None,
+        partial(with_cold_heat, further) if is_cold else None,
+    )
 
 
 def _sample(
