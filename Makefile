@@ -37,6 +37,7 @@ bench: $(VENV)/.alps $(VENV)/.quspin $(VENV)/.test
 	$(BIN)/python benchmarks/beside_pyalps.py
 	$(BIN)/python benchmarks/targets.py
 	$(BIN)/python benchmarks/measuring_cost.py
+	$(BIN)/python benchmarks/steps.py
 
 # A venv that fails or is interrupted half-way has a python but no pip, so a stamp marks the end.
 $(VENV)/.made:

@@ -91,6 +91,27 @@ def ring_exchange(size: int = 8) -> Model:
     return Model(-hermitian(0.5 * hops + 1.5 * rings), size**2, 4)
 
 
+def toric_code(size: int = 8) -> Model:
+    X, Z = ([pmr.local(m, k) for k in range(2 * size**2)] for m in (qt.sigmax(), qt.sigmaz()))
+
+    def product(ops: list[pmr.Operator], *edges: tuple[int, int, int]) -> pmr.Operator:
+        return math.prod(ops[2 * (x % size * size + y % size) + axis] for x, y, axis in edges)
+
+    H = -0.3 * (sum(X) + sum(Z))
+    for x, y in itertools.product(range(size), repeat=2):
+        H -= product(X, (x, y, 0), (x, y, 1), (x - 1, y, 0), (x, y - 1, 1))
+        H -= product(Z, (x, y, 0), (x, y, 1), (x + 1, y, 1), (x, y + 1, 0))
+    return Model(H, 2 * size**2, 8)
+
+
+def bond_phonons(size: int = 32) -> Model:
+    c = [pmr.Operator(of.FermionOperator(f"{i}")) for i in range(size)]
+    b = [pmr.Operator(of.BosonOperator(f"{i}")) for i in range(size - 1)]
+    hops = [hermitian(c[i].dag() * c[i + 1]) for i in range(size - 1)]
+    H = sum(x.dag() * x - (1 + 0.5 * hermitian(x)) * hop for x, hop in zip(b, hops, strict=True))
+    return Model(H, size, 16)
+
+
 def cavity_chain(size: int) -> Model:
     """A Hubbard chain with 1/r repulsion, a cavity and a Kondo spin, after I. Hen's upmr-qmc."""
     c = [pmr.Operator(of.FermionOperator(f"{k}")) for k in range(2 * size)]
@@ -136,6 +157,8 @@ MODELS: dict[str, Callable[[], Model]] = {
     "three-spin ring": three_spin_ring,
     "J-Q": lambda: Model(workloads.j_q(16), 256, 16),
     "ring exchange": ring_exchange,
+    "toric code": toric_code,
+    "bond phonons": bond_phonons,
     "Rydberg array": lambda: Model(workloads.rydberg(16), 256, 16),
     "Holstein chain": lambda: holstein(16, 8),
     "polaron": lambda: holstein(1, 16),

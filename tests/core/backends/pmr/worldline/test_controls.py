@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import qutip as qt
 
-from models import Lazy, forms, plus_hc
+from models import Lazy, forms, grid, heisenberg, plus_hc
 from pmrqmc_core.backends.pmr.planning.plan import make_plan
 from pmrqmc_core.backends.pmr.planning.problem import FormProblem
+from pmrqmc_core.backends.pmr.worldline.moves.cluster.graph_cover import KINKS
 from pmrqmc_core.backends.pmr.worldline.variates import (
     LONE_PAIRS,
     PAIRS,
@@ -21,7 +22,7 @@ from pmrqmc_core.backends.pmr.worldline.variates import (
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY
-from worldline_support import X, Z, spins
+from worldline_support import X, Z, force_mix, spins
 
 BINS, SWEEPS = 200, 500
 
@@ -92,7 +93,9 @@ def energies(sampler, state, multiple, sweeps=SWEEPS):
         (assisted_hops, 3.0, [TOGGLES], 0.02, 0.8),
     ],
 )
-def test_the_mean_is_zero_and_the_noise_falls(model, beta, columns, max_stderr, left):
+def test_the_mean_is_zero_and_the_noise_falls(monkeypatch, model, beta, columns, max_stderr, left):
+    if model is stars:  # Dual clusters would leave no work for the moves that have variates.
+        force_mix(monkeypatch, classical=0.5, metropolis=2, seam=0.5)
     sampler, state = warmed(model, beta)
     run, fit = partial(energies, sampler, state), Fit.copied_from(state.tuning["variates"])
     plain = run(np.zeros(4))
@@ -103,6 +106,35 @@ def test_the_mean_is_zero_and_the_noise_falls(model, beta, columns, max_stderr, 
         assert 0 < stderr < max_stderr
     fit.work[:-1] = 0
     assert run(best_multiples(fit, 3000, beta)).var() < left * plain.var()
+
+
+def antiferromagnet(s):
+    return heisenberg(s, 0.5, grid(4, 2, True))
+
+
+def mixed_magnet(s):
+    """Its graphs cross, join, freeze and cut, on sites of one, two and three subspins."""
+    S = spins(s, [0.5, 1, 1.5, 0.5])
+    couplings = {(0, 1): (-1, -0.4, 0.3), (1, 2): (-0.5, -0.3, -0.9), (2, 3): (-0.8, 0.3, 1.4)}
+    return (
+        sum(J[a] * S[i][a] * S[j][a] for (i, j), J in couplings.items() for a in range(3)) - S[1][0]
+    )
+
+
+@pytest.mark.parametrize(("model", "left"), [(antiferromagnet, 0.3), (mixed_magnet, 0.8)])
+def test_the_noise_of_the_clusters_flips_has_the_mean_zero(monkeypatch, model, left):
+    force_mix(monkeypatch, cluster=1)
+    sampler, state = warmed(model, 4.0)
+    control = state.tuning["cluster"]
+
+    def run(multiple):
+        own = state._replace(tuning=state.tuning | {"cluster": control | {"multiple": multiple}})
+        return sampler.advance(own, Order(BINS, SWEEPS, tune=False)).bins[:, ENERGY]
+
+    plain = run(np.zeros(4))
+    variate = plain - run(np.eye(4)[KINKS])
+    assert abs(variate.mean()) < 4 * variate.std() / BINS**0.5 < 0.06
+    assert run(control["multiple"]).var() < left * plain.var()
 
 
 def fit_of(columns, work):

@@ -29,7 +29,16 @@ def sampler_of(name, beta=1.0):
         ("long_range", {"state", "directed", "classical", "variates"}),
         (
             "three_site",
-            {"state", "directed", "classical", "metropolis", "seam", "sharing", "variates"},
+            {
+                "state",
+                "directed",
+                "loops",
+                "classical",
+                "metropolis",
+                "seam",
+                "sharing",
+                "variates",
+            },
         ),
     ],
 )

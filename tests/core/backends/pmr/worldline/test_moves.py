@@ -14,6 +14,7 @@ CASES = {
     "cluster": (CLUSTER, ["ferromagnet", "mixed_xyz", "ising"]),
     "directed worm": (WORM, [name for name in MODELS if name not in NEED_HELP]),
     "worm and classical": (WORM | {"classical": 0.5}, ["two_photon"]),
+    "directed loops": ({"loops": 4}, ["mixed_xyz", "bosons", "two_photon", "biquadratic"]),
     "seam worm": (SEAM, ["ising", "bosons", "biquadratic", "flux_ring", "three_site", "products"]),
     "pairs and segments": (PAIRS, ["ising", "one_spin", "two_photon", "products"]),
     "worm beside seam": (

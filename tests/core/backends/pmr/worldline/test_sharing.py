@@ -28,19 +28,27 @@ def hops_and_triples(hop, triple, size=12):
 
 
 def test_a_worm_that_reaches_few_of_the_kinks_gives_way():
-    worm, general = warmed(hops_and_triples(0.01, 0.5), 1)[1].tuning["shares"]["effort"]
-    assert worm < 0.1 < 0.9 < general
+    worm, loops, general = warmed(hops_and_triples(0.01, 0.5), 1)[1].tuning["shares"]["effort"]
+    assert max(worm, loops) < 0.2 < 0.9 < general
 
 
 def test_a_worm_that_renews_dense_kinks_keeps_its_work():
-    worm, general = warmed(hops_and_triples(1, 0.02), 8)[1].tuning["shares"]["effort"]
-    assert general < 0.6 < 0.9 < worm
+    worm, loops, general = warmed(hops_and_triples(1, 0.02), 8)[1].tuning["shares"]["effort"]
+    assert 0.4 < general < 0.6 < 0.9 < max(worm, loops)
+
+
+def test_loops_that_reach_every_kink_leave_little_to_the_general_moves():
+    p = [Lazy().s(i, qt.sigmap()) for i in range(12)]
+    hops = [p[i] * p[i - 1].dag() for i in range(12)]
+    H = -plus_hc(sum(hops[i] + hops[i] * hops[i - 2] for i in range(12)))
+    _, loops, general = warmed(H, 4)[1].tuning["shares"]["effort"]
+    assert general < 0.1 < 0.9 < loops
 
 
 def test_the_shares_are_frozen_and_take_effect_after_the_warm_up():
     sampler, state = warmed(hops_and_triples(0.01, 0.5), 1)
     shares = state.tuning["shares"]
-    even = state._replace(tuning=state.tuning | {"shares": shares | {"effort": np.ones(2)}})
+    even = state._replace(tuning=state.tuning | {"shares": shares | {"effort": np.ones(3)}})
     tuned, untuned = (
         sampler.advance(each, Order(1, 200, tune=False)).state for each in (state, even)
     )

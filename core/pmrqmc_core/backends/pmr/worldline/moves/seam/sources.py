@@ -34,9 +34,9 @@ from .penalty import note_attempt
 _EXIT, _SHIFT = 0.2, 0.25
 """The shares of the steps that try to remove the source, and to move the seam in time. More
 of either leaves fewer steps for the seam to close the walk around the source."""
-_WARMUP_WORK, _MEASURING_WORK = 50_000_000, 200_000_000
-"""The most work of one excursion, per warm-up sweep so far. Its steps are limited too, but on a
-fine grid of times and crowded lines that limit is days away."""
+_WARMUP_WORK, _MEASURING_WORK, _MOST_SWEEPS = 50_000_000, 200_000_000, 16
+"""The most work of one excursion, per warm-up sweep so far, up to so many. Its steps are limited
+too, but on a fine grid of times and crowded lines that limit is days away."""
 
 
 class Sources(Struct):
@@ -195,7 +195,8 @@ def source_worm(chain: Chain, seam: Seam, sources: Sources, trip: Excursion, sha
     commit_kink(chain, seam, op, trip.time, above, True)
     chain.phase *= unit(value)
     scale = share * 2 * count * sources.size[source] * _EXIT
-    most = run.work + (_WARMUP_WORK if run.tuning else _MEASURING_WORK) * (1 + chain.pace.sweeps)
+    sweeps = min(1 + chain.pace.sweeps, _MOST_SWEEPS)
+    most = run.work + (_WARMUP_WORK if run.tuning else _MEASURING_WORK) * sweeps
     while running(chain):
         _measure(chain, seam, sources, trip, scale)
         if run.work > most:

@@ -13,6 +13,7 @@ from pmrqmc_core.backends.pmr.planning.problem import FormProblem
 from pmrqmc_core.backends.pmr.worldline.moves.seam.penalty import lowest_weights
 from pmrqmc_core.backends.pmr.worldline.worldline_sampler import WorldlineSampler
 from pmrqmc_core.running.sampler import Order
+from worldline_support import force_mix
 
 
 def triples(size, coupled="x", field="z"):
@@ -48,7 +49,8 @@ def test_cycles_around_a_ring_are_sampled():
     assert_agrees(pmr.thermal_expect(H, H, 2, target_tol=0.15, **run), reference, 0.15)
 
 
-def test_the_cycle_rate_tells_whether_pairs_are_enough():
+def test_the_cycle_rate_tells_whether_pairs_are_enough(monkeypatch):
+    force_mix(monkeypatch, classical=0.5, metropolis=2, seam=0.5)
     x = [Lazy().s(i, qt.sigmax()) for i in range(6)]
     first, second = product(x[:4]), product(x[2:])
     assert warmed_up(first + second, 1.0)["seam share"]["cycle_rate"] < 1e-3
