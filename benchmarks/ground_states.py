@@ -63,18 +63,26 @@ def timed(H, beta, **settings):
 
 
 def published(names, seconds):
-    """The last column is the cost over that of one run at the β reached, with the same error."""
+    """The last column is the cost over that of one run at the best β, for the same error.
+
+    That is the cheapest of the β reached, a quarter and a sixteenth whose energy is still right.
+    """
     print("| Model | Energy | Published | Seconds | β | Warned | Cost ÷ one run's |")
     for name in (x for x in PUBLISHED if any(part in x for part in names)):
         H, energy = PUBLISHED[name][0](), PUBLISHED[name][1]
-        timed(H, 1.0, timeout=0.2)  # compile
-        settings = {"target_tol": (0, 5e-4), "timeout": seconds}
-        result, used, warned = timed(H, math.inf, **settings)
-        beta = result.stats.get("beta reached", math.inf)
-        one, less, _ = timed(H, beta, **settings | {"timeout": seconds / 3})
-        ratio = used * result.energy.stderr**2 / (less * one.energy.stderr**2)
+        tolerance = (0, 1e-4 if name.startswith(("Heisenberg", "Ising")) else 1.5e-3)
+        timed(H, math.inf, timeout=1)  # compile
+        result, used, warned = timed(H, math.inf, target_tol=tolerance, timeout=seconds)
+        beta, error = result.stats.get("beta reached", math.inf), result.energy.stderr
+        runs = [timed(H, beta / k, timeout=used / 4) for k in (1, 4, 16)]
+        right = [
+            taken * one.energy.stderr**2
+            for one, taken, doubted in runs
+            if abs(one.energy - energy) < 2 * one.energy.stderr and not doubted
+        ]
+        ratio = f"{used * error**2 / min(right):.1f}" if right else "none is right"
         print(f"| {name} | {result.energy!r} | {energy} | {used:.0f} | {beta:.3g} ", end="")
-        print(f"| {'yes' if warned else 'no'} | {ratio:.1f} |", flush=True)
+        print(f"| {'yes' if warned else 'no'} | {ratio} |", flush=True)
 
 
 def random_model(rng):
@@ -120,8 +128,14 @@ def judge(seed, names):
     return [(name, verdict(*checks[name])) for name in checks if any(x in name for x in names)]
 
 
-def random_models(names, count):
-    print(dict(collections.Counter(x for seed in range(count) for x in judge(seed, names))))
+def random_models(names, first, count):
+    verdicts = collections.Counter()
+    for seed in range(first, first + count):
+        found = judge(seed, names)
+        verdicts.update(found)
+        if doubtful := [x for x in found if x[1] != "right"]:
+            print(seed, doubtful, flush=True)
+    print(dict(verdicts))
 
 
 if __name__ == "__main__":
@@ -129,10 +143,11 @@ if __name__ == "__main__":
     parser.add_argument(
         "names", nargs="*", default=[""], help="parts of the names of models or quantities"
     )
-    parser.add_argument("--seconds", type=float, default=30, help="for each published energy")
+    parser.add_argument("--seconds", type=float, default=60, help="for each published energy")
     parser.add_argument("--random", type=int, help="check so many random models instead")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first of those")
     options = parser.parse_args()
     if options.random:
-        random_models(options.names, options.random)
+        random_models(options.names, options.first, options.random)
     else:
         published(options.names, options.seconds)

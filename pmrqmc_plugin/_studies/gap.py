@@ -18,7 +18,7 @@ from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.running.stopping import Goal
 from pmrqmc_core.statistics.gaps import Gap, lowest_line
 from pmrqmc_core.statistics.spectra import Data
-from pmrqmc_core.statistics.variational import slowest_mode
+from pmrqmc_core.statistics.variational import Mode, slowest_mode
 from pmrqmc_plugin._arguments.problem import is_real
 from pmrqmc_plugin._arguments.settings import Keywords
 from pmrqmc_plugin._messages.warnings import warn, warn_about, warn_of_obstacle
@@ -34,9 +34,9 @@ _FINEST = 0.02
 With less, noise in a short run could ask for a β whose sweeps take too long."""
 _HIGHEST = 16
 """Times the largest term of H: the most that a guess may reach, if only τ = 0 shows a signal."""
-_MOST_GUESSES, _MOST_RUNS = 8, 6
-_MOST_GAIN, _LONGEST = 6.0, 86400 * SECOND
-"""The most that a run improves on the errors of the last, and the work past which none is begun."""
+_MOST_GUESSES, _MOST_MATRICES, _MOST_RUNS = 8, 3, 6
+_LEAST_GAIN, _MOST_GAIN, _LONGEST = 1.5, 6.0, 86400 * SECOND
+"""By how much a run improves on the errors of the last, and the work past which none is begun."""
 _MOST_OPERATORS, _MATRIX_SHARE, _MATRIX_TIMES = 12, 0.2, (0.3, 1.3)
 """Of a correlation matrix: its rows, its share of a timeout, and its two τ in decay lengths."""
 _UNRESOLVED = 0.1
@@ -95,10 +95,13 @@ class _Search:
             wanted = tolerance[0] + tolerance[1] * abs(gap) if tolerance else math.inf
             seconds, left = self._call.clock.elapsed() - before, self._series.time_left()
             doubts = solution.runs[0].report.doubts()
-            if (error <= wanted and not doubts) or (doubts and not timeout) or left < 1.5 * seconds:
+            work = solution.runs[0].ensemble.work
+            if (doubts and not timeout) or left < 1.5 * seconds:
                 break
             gain = max((1.1 * error / wanted) ** 2, 2)  # The bias falls as the root of the noise.
-            if not timeout and gain**2 * solution.runs[0].ensemble.work > _LONGEST:
+            if error <= wanted and not doubts:
+                gain = 0 if self._is_told_apart(found) else self._affordable_gain(work)
+            if not gain or (not timeout and gain**2 * work > _LONGEST):
                 break
             # One more run takes all the time that is left, if two would not fit in it.
             gain = gain if timeout and 2 * _MOST_GAIN**4 * seconds > left else min(gain, _MOST_GAIN)
@@ -106,7 +109,7 @@ class _Search:
             goal = Goal((np.sqrt(np.diag(data.covariance)).max() / gain, 0), None)
         warn_about(solution, None, self._decays.quantity(data.taus).name)
         warn_of_obstacle(solution.runs[0].sampler.beta, self._climb.obstacle)
-        self._warn(found, gap, error / wanted, bool(timeout))
+        self._warn(found, error / wanted, bool(timeout))
         return sampled(gap, error)
 
     def _single_out(self, guess: float) -> tuple[float, float]:
@@ -117,15 +120,16 @@ class _Search:
         waves = spreading(self._operator, self._call.hamiltonian, _MOST_OPERATORS)
         if waves is None or len(waves) == 1:
             return guess, 0.0 if waves else math.inf
-        length, beta = self._lengths(guess)
-        taus = np.append(length * np.array(_MATRIX_TIMES), [beta / 2] * self._constant)
-        quantity = replace(Decays(self._call, waves).quantity(taus), real=False)
-        report = self._series.run(quantity, [beta], Goal(None, None), _MATRIX_SHARE).runs[0].report
-        found, shape = report.requested, quantity.shape
-        values, errors = found.value.reshape(shape), found.stderr.reshape(shape)
-        if self._constant:
-            values, errors = values[:2] - values[2], np.hypot(errors[:2], errors[2])
-        if not np.isfinite([values, errors]).all() or not (mode := slowest_mode(values, errors)):
+        goal = Goal(None, None)
+        for _ in range(_MOST_MATRICES):
+            mode, error, work = self._slowest_mode(waves, guess, goal)
+            if mode and self._constant and max(mode.gap, self._scale(mode.gap)) < guess / 2:
+                guess = max(mode.gap, guess / 8)
+            elif (mode and not mode.skipped) or not (gain := self._affordable_gain(work)):
+                break
+            else:
+                goal = Goal((error / gain, 0), None)
+        if not mode:
             return guess, math.inf
         if mode.skipped:
             warn(
@@ -137,10 +141,37 @@ class _Search:
             weights = weights.real
         first, *rest = (x * wave for x, wave in zip(weights.tolist(), waves, strict=True))
         self._decays = Decays(self._call, [sum(rest, first)])
-        return self._guess(guess), mode.spread / (taus[1] - taus[0])
+        return mode.gap, mode.spread
 
-    def _warn(self, found: Gap, gap: float, excess: float, timed: bool) -> None:
-        if not found.is_resolved or found.noise > _UNRESOLVED * self._scale(gap):
+    def _slowest_mode(
+        self, waves: list[Operator], guess: float, goal: Goal
+    ) -> tuple[Mode | None, float, float]:
+        """Measure the waves' correlation matrix. Return its largest error and its work too."""
+        length, beta = self._lengths(guess)
+        taus = np.append(length * np.array(_MATRIX_TIMES), [beta / 2] * self._constant)
+        quantity = replace(Decays(self._call, waves).quantity(taus), real=False)
+        run = self._series.run(quantity, [beta], goal, _MATRIX_SHARE).runs[0]
+        found, shape = run.report.requested, quantity.shape
+        values, errors = found.value.reshape(shape), found.stderr.reshape(shape)
+        if self._constant:
+            values, errors = values[:2] - values[2], np.hypot(errors[:2], errors[2])
+        if run.report.doubts() or not np.isfinite([values, errors]).all():
+            return None, math.inf, math.inf
+        mode = slowest_mode(values, errors, taus[1] - taus[0])
+        return mode, found.stderr.max(), run.ensemble.work
+
+    def _affordable_gain(self, work: float) -> float:
+        """Return by how much one more run may lower the errors, or 0 if it is not worth it."""
+        if self._call.settings.goal.timeout:  # The run has its share of the time already.
+            return 0.0
+        gain = min(math.sqrt(self._series.allowance() / max(work, 1)), _MOST_GAIN)
+        return gain if gain > _LEAST_GAIN else 0.0
+
+    def _is_told_apart(self, found: Gap) -> bool:
+        return found.is_resolved and found.noise <= _UNRESOLVED * self._scale(found.value)
+
+    def _warn(self, found: Gap, excess: float, timed: bool) -> None:
+        if not self._is_told_apart(found):
             warn(
                 "the lowest line could not be told from those above it, so the gap may be lower "
                 "than its error bar allows. Sample for longer, or choose an op with more of its "

@@ -43,6 +43,8 @@ class RunSeries:
         """If ``operators`` are all that is asked for, what is not joined to them is left out."""
         self.settings, self.clock, self._part = settings, clock, ConnectedPart(problem, operators)
         self.problem, self.seeds, self._runs = self._part.problem, _lasting_seeds(settings), 0
+        self._untempered = 0.0
+        """The largest β at which a brief run has found tempering needless."""
 
     def run(
         self, quantity: Quantity, betas: list[float], goal: Goal, share: float = 1.0
@@ -63,12 +65,18 @@ class RunSeries:
         settings = replace(settings, goal=goal, seeds=seeds, checkpoint=None)
         if goal.brief:
             settings = replace(settings, chains=chains, display=None)
+            if settings.tempering is None and betas[0] <= self._untempered:
+                settings = replace(settings, tempering=False)  # Its trial is most of such a run.
             if settings.method == "walk":  # It has no response, and these runs only choose β.
                 settings = replace(settings, method="worldline")
         elif path:
             name = f"{path}.run{self._runs}.beta{max(betas):g}"
             settings = replace(settings, checkpoint=Path(name))
-        return solve(self.problem, quantity, betas, settings, self.clock)
+        solution = solve(self.problem, quantity, betas, settings, self.clock)
+        run = solution.runs[0]
+        if goal.brief and run.sampler.diagnostics(run.ensemble.states).get("rungs", 1) == 1:
+            self._untempered = max(self._untempered, betas[0])
+        return solution
 
     def time_left(self) -> float:
         return (self.settings.goal.timeout or math.inf) - self.clock.elapsed()

@@ -20,16 +20,17 @@ and the amplitude of a mode in the first operator. With less, noise would pass f
 class Mode(NamedTuple):
     weights: Complexes
     """Of each operator in it."""
+    gap: float
     spread: float
-    """By how much its own ln λ may lie under that of the slowest line in it."""
+    """By how much that may lie above the lowest line in it."""
     skipped: bool
     """A slower mode was seen, but not in the first operator."""
 
 
-def slowest_mode(matrices: Complexes, errors: Reals) -> Mode | None:
+def slowest_mode(matrices: Complexes, errors: Reals, interval: float) -> Mode | None:
     """Return the slowest part of the first operator, or None if the noise hides all its parts.
 
-    Both arguments hold C(τ₀) and C(τ₁).
+    The arrays hold C(τ₀) and C(τ₁), and ``interval`` is τ₁ − τ₀.
     """
     early, late = _hermitian(matrices)
     draws = np.random.default_rng(0).normal(size=(_DRAWS, *errors.shape)) * errors
@@ -54,11 +55,16 @@ def slowest_mode(matrices: Complexes, errors: Reals) -> Mode | None:
         first, others = group[0], np.setdiff1d(np.arange(len(ratios)), group)
         leak = np.linalg.norm(mixing[np.ix_(group, others)] * amplitudes[others])
         if np.linalg.norm(amplitudes[group]) > _REACHED * leak + 1e-6 * np.linalg.norm(amplitudes):
+            # Noise can join a long row of modes. Those far from the slowest are still told from it.
+            blurs = np.hypot(blur[first, first], blur[group, group])
+            group = group[distances[first, group] <= _APART * blurs + 1e-9]
+            others = np.setdiff1d(np.arange(len(ratios)), group)
             shares = np.abs(amplitudes[group]) ** 2 / np.sum(np.abs(amplitudes[group]) ** 2)
             spread = shares @ distances[first, group] + blur[first, first] * (len(group) > 1)
             spread += mixing[first, others] ** 2 @ distances[first, others]
             if ratios[first] > _SIGNAL * blur[first, first]:
-                return Mode(modes[:, group] @ amplitudes[group], spread / ratios[first], k > 0)
+                gap, spread = np.array([-np.log(ratios[first]), spread / ratios[first]]) / interval
+                return Mode(modes[:, group] @ amplitudes[group], gap, spread, k > 0)
     return None
 
 
