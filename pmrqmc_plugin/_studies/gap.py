@@ -141,7 +141,7 @@ class _Search:
             weights = weights.real
         first, *rest = (x * wave for x, wave in zip(weights.tolist(), waves, strict=True))
         self._decays = Decays(self._call, [sum(rest, first)])
-        return mode.gap, mode.spread
+        return (max(mode.gap, guess / 8) if self._constant else mode.gap), mode.spread
 
     def _slowest_mode(
         self, waves: list[Operator], guess: float, goal: Goal

@@ -66,6 +66,8 @@ def test_a_large_square_is_sampled_on_demand(tmp_path, monkeypatch):
 
 
 def test_speed_alone_does_not_cost_a_variance(monkeypatch):
+    X, Z = ([pmr.local(qt.jmat(1, axis), i) for i in range(3)] for axis in "xz")
+    M = sum(Z)
     H = -X[0] * X[1] * X[2] - X[0] * X[1] - X[1] * X[2] - 0.3 * M
     monkeypatch.setattr(squares, "_MOST_PRODUCTS", 4)
     assert pmr.sign_problem(H).sign_free

@@ -73,6 +73,7 @@ def without_transient(series: Series) -> Series:
 def _residuals(rows: Reals, columns: list[int]) -> Reals:
     """Return the monitor, and x − s·Σxs/Σs² for some columns x, which allows a sign s near 0."""
     sign, values = rows[:, SIGN], rows[:, columns]
+    values = np.where(np.isfinite(values).all(axis=0), values, 0)  # An overflow shows no drift.
     residuals = values - np.outer(sign, sign @ values / (sign @ sign or 1))
     largest = np.abs(residuals).max(axis=0)
     varied = largest > 1e-10 * np.abs(values).max(axis=0)

@@ -59,7 +59,7 @@ class PhononWalker(Walker):
             variates.append(self._zero_means(*self._trajectory(tuning)))
             each.append(super()._draw(2, spacing, lags, tuning))
         self._variates = np.mean(variates, axis=0)
-        columns = zip(zip(*each, strict=True), (0, 0, 1, 2, 0), strict=True)
+        columns = zip(zip(*each, strict=True), (0, 0, 1, 2, 0, 0), strict=True)
         return Drawn(*(np.concatenate(arrays, axis) for arrays, axis in columns))
 
     def _windows(self, beta: float) -> int:

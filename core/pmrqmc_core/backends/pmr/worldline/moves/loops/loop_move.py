@@ -160,12 +160,11 @@ def _update(chain: Chain, own: Loops) -> None:
     vertices, tuning = own.vertices, own.tuning
     for k in range(VARIATES):
         vertices.variates[k] = 0.0
-    if uniform(chain.run.rng) >= chain.effort or not draw_list(chain, vertices):
+    if chain.run.held or uniform(chain.run.rng) >= chain.effort or not draw_list(chain, vertices):
         return
     if _run_loops(chain, own):
         read_kinks(chain, vertices)
-        if not chain.run.held:
-            _step_free_lines(chain, vertices)
+        _step_free_lines(chain, vertices)
     if chain.run.tuning:
         tuning.vertices += warmup_gain(chain) * (vertices.count - tuning.vertices)
 
