@@ -17,7 +17,7 @@ from pmrqmc_plugin._solvers.further_run import FurtherRun
 
 _WIDEST, _WIDTH = 0.7, 1.5
 """The distance of the two β, over β: at most, and times √C. More would show the curvature."""
-_SHARE, _LONGEST = 0.5, 60.0
+_SHARE, _LONGEST = 1.0, 60.0
 """The work of the further runs over that of the first, and their most seconds."""
 _RESOLVED, _LEAST_GAIN = 0.2, 2.5
 """They are made if C has a larger relative error, and they would cut that by this factor."""

@@ -44,8 +44,9 @@ def check(cases, longer=()):
 
 @pytest.mark.parametrize("quantity", QUANTITIES)
 def test_every_pair_of_features(quantity):
-    """Three plain models join in, as few random ones give sharp error bars in a short run."""
-    plain = [(seed, PLAIN._replace(quantity=quantity)) for seed in range(3)]
+    """Some plain models join in, as few random ones give sharp error bars in a short run."""
+    count = 8 if quantity == "ground state" else 3  # A short climb often ends in a warning.
+    plain = [(seed, PLAIN._replace(quantity=quantity)) for seed in range(count)]
     if quantity == "gap":  # Short runs resolve few random operators, and rightly warn.
         plain = [(seed, PLAIN._replace(quantity=quantity, method="lanczos")) for seed in range(8)]
     longer = plain if quantity == "correlation matrix" else ()  # Its worst entry counts.
