@@ -143,7 +143,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "names", nargs="*", default=[""], help="parts of the names of models or quantities"
     )
-    parser.add_argument("--seconds", type=float, default=60, help="for each published energy")
+    parser.add_argument("--seconds", type=float, default=200, help="for each published energy")
     parser.add_argument("--random", type=int, help="check so many random models instead")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first of those")
     options = parser.parse_args()

@@ -9,7 +9,7 @@ import pmrqmc_plugin as pmr
 from differential.oracle import Thermal
 from models import Dense, Lazy, assert_agrees, grid, heisenberg, plus_hc
 from pmrqmc_core.backends.determinant.lattice import walker
-from pmrqmc_core.cooling import series
+from pmrqmc_core.cooling import limit, series
 from study_models import SAMPLED, Z, both, hubbard, ring
 
 
@@ -102,3 +102,20 @@ def test_determinants_project_where_the_ground_state_is_sure_to_be_unique(
     assert bool(calls) == projected
     for value, op in zip(found, dense, strict=True):
         assert_agrees(value, Thermal(h, inside).expect(op, math.inf), 0.015)
+
+
+def test_a_short_projection_is_measured_far_from_the_trial_state(monkeypatch):
+    """The climb and the drift are left out, as they would make up for samples near the ends."""
+
+    def one_run(runs, quantity, *_):
+        return runs.run(quantity, [6.0], runs.settings.goal)
+
+    def write(sites):
+        H, c, _ = hubbard(sites, [(0, 1)], 6)
+        return H, c[0].dag() * c[0] * c[1].dag() * c[1]
+
+    monkeypatch.setattr(limit, "_limit", one_run)
+    (H, op), (h, dense) = write(Lazy()), write(Dense(fermions=4))
+    settings = SAMPLED | {"method": "determinant", "target_tol": 0.0007}
+    found = pmr.thermal_expect(op, H, math.inf, **settings)
+    assert_agrees(found, Thermal(h).expect(dense, math.inf), 0.0007)
