@@ -90,7 +90,7 @@ class ThermalResult:
         """β²(⟨H²⟩ − ⟨H⟩²), for the whole system. It is NaN with ``baths``.
 
         If it is lost in its noise, as in a large, cold system, the first reading also samples the
-        slope of the energy. That takes half as long as the run did, and at most a minute.
+        slope of the energy. That takes about as long as the run did, and at most a minute.
         """
         if self._sharpen:
             self._record, self._sharpen = self._sharpen(self._record), None

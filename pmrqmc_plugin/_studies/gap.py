@@ -21,7 +21,7 @@ from pmrqmc_core.statistics.spectra import Data
 from pmrqmc_core.statistics.variational import Mode, slowest_mode
 from pmrqmc_plugin._arguments.problem import is_real
 from pmrqmc_plugin._arguments.settings import Keywords
-from pmrqmc_plugin._messages.warnings import warn, warn_about, warn_of_obstacle
+from pmrqmc_plugin._messages.warnings import MISSED, warn, warn_about, warn_of_obstacle
 from pmrqmc_plugin._solvers.call import Call, calling
 from pmrqmc_plugin._studies.decays import Decays
 from pmrqmc_plugin._values import sampled
@@ -179,7 +179,7 @@ class _Search:
             )
         elif excess > 1:
             mend = "Raise timeout, or loosen" if timed else "Loosen"
-            warn(f"target_tol was missed: the gap's error is {excess:.3g} times it. {mend} it.")
+            warn(f"{MISSED}: the gap's error is {excess:.3g} times it. {mend} it.")
 
     def _scale(self, gap: float) -> float:
         """Outside the sector, a chemical potential can put the gap anywhere."""

@@ -20,7 +20,7 @@ from pmrqmc_core.running.stopping import TOLERANCE_MET, Goal
 from pmrqmc_core.statistics.spectra import Bounds, Moment, bounds
 from pmrqmc_plugin._arguments.operands import read_operators
 from pmrqmc_plugin._arguments.settings import Keywords, is_sequence, read_numbers, read_real
-from pmrqmc_plugin._messages.warnings import warn, warn_about, warn_of_obstacle
+from pmrqmc_plugin._messages.warnings import MISSED, warn, warn_about, warn_of_obstacle
 from pmrqmc_plugin._results.spectra import as_spectrum
 from pmrqmc_plugin._solvers.call import Call, calling
 from pmrqmc_plugin._studies.decays import Decays
@@ -154,7 +154,7 @@ def _at_beta(
     warn_about(solution, None, quantity.name)
     if excess > 1:
         warn(
-            f"target_tol was missed: the bounds are {excess:.3g} times too far apart. They close "
+            f"{MISSED}: the bounds are {excess:.3g} times too far apart. They close "
             "very slowly with more sampling, so raise width, or loosen target_tol."
         )
     if not all(x.fits for x in found):
