@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pmrqmc_adapters.algebra import Item, Key, key_product, merged, odd_modes
+from pmrqmc_adapters.factors import Matrix, from_bands
 from pmrqmc_adapters.operator import Operator, factored_of, from_sum
 from pmrqmc_adapters.sites import Dims, Site
 from pmrqmc_adapters.sums import Sum
@@ -48,10 +49,11 @@ def spreading(operator: Operator, hamiltonian: Operator, most: int) -> list[Oper
     """Return operators that span the same terms with any weights that H's symmetries allow.
 
     They are the Krylov space of the operator's coefficients on the graph of H's couplings, and the
-    first is a multiple of the operator. So a wave of one momentum stands alone. Return None if
-    there are more than ``most``, or if a term on several sites could move to other places.
+    first is a multiple of the operator, up to a constant. So a wave of one momentum stands alone.
+    Return None if there are more than ``most``, or if a term on several sites could move elsewhere.
     """
-    own, h = {k: v for k, v in _terms(operator).items() if k}, _terms(hamiltonian)
+    own, h = dict(merged(_traceless(x) for x in _terms(operator).items())), _terms(hamiltonian)
+    own.pop((), None)
     dims = h.dims() | _terms(operator).dims()
     index = {site: k for k, site in enumerate(dims)}
     wide = {site for key in own if len(key) > 1 for site, _ in key}
@@ -82,6 +84,15 @@ def spreading(operator: Operator, hamiltonian: Operator, most: int) -> list[Oper
 
 def _terms(operator: Operator) -> Sum:
     return factored_of(operator).expanded()
+
+
+def _traceless(item: Item) -> Item:
+    """Take the constant out of a diagonal term on one site, so that n and 1 − n are of one kind."""
+    key, value = item
+    if len(key) != 1 or not isinstance(matrix := key[0][1], Matrix) or matrix.shifts != (0,):
+        return item
+    scale, rest = from_bands((0,), matrix.values - matrix.values.mean())
+    return ((key[0][0], rest),) if rest else (), scale * value
 
 
 def _incidence(keys: list[Key], index: dict[Site, int]) -> Any:

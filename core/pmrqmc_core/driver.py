@@ -44,7 +44,8 @@ def solve(
         if quantity.only_if_sign_free and not offer.sign_free:
             raise UnableError("the observables leave a sign problem as they are written.")
         prepared = offer.prepare()
-    samplers = [tempered(each, session.settings.tempering) for each in prepared.samplers]
+    asked = session.settings.tempering
+    samplers = [tempered(each, asked, settings.cleared) for each in prepared.samplers]
     _check_units(samplers[0].known.energy_scale, [x if x < np.inf else 0 for x in betas])
     if session.checkpoint:
         names = [sampler.name for sampler in samplers]

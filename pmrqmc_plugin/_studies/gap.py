@@ -16,6 +16,7 @@ from pmrqmc_core.problem.problem import Question
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.running.stopping import Goal
+from pmrqmc_core.statistics.covariance import noise_draws
 from pmrqmc_core.statistics.gaps import Gap, lowest_line
 from pmrqmc_core.statistics.spectra import Data
 from pmrqmc_core.statistics.variational import Mode, slowest_mode
@@ -23,7 +24,7 @@ from pmrqmc_plugin._arguments.problem import is_real
 from pmrqmc_plugin._arguments.settings import Keywords
 from pmrqmc_plugin._messages.warnings import MISSED, warn, warn_about, warn_of_obstacle
 from pmrqmc_plugin._solvers.call import Call, calling
-from pmrqmc_plugin._studies.decays import Decays
+from pmrqmc_plugin._studies.decays import Decays, influences
 from pmrqmc_plugin._values import sampled
 
 _TIMES, _DECAYS, _BETA_OVER_TAU = 20, 5.0, 4.0
@@ -37,8 +38,11 @@ _HIGHEST = 16
 _MOST_GUESSES, _MOST_MATRICES, _MOST_RUNS = 8, 3, 6
 _LEAST_GAIN, _MOST_GAIN, _LONGEST = 1.5, 6.0, 86400 * SECOND
 """By how much a run improves on the errors of the last, and the work past which none is begun."""
-_MOST_OPERATORS, _MATRIX_SHARE, _MATRIX_TIMES = 12, 0.2, (0.3, 1.3)
-"""Of a correlation matrix: its rows, its share of a timeout, and its two τ in decay lengths."""
+_MOST_OPERATORS, _MATRIX_TIMES = 12, (0.1, 0.8)
+"""Of a correlation matrix: its rows, and its two τ in decay lengths. At later ones the faster modes
+are noisy, and at earlier ones they may stand in the wrong order."""
+_MATRIX_SHARES = 0.2, 0.6
+"""Of the time that is left: for the first matrix, and for a second if that one was unclear."""
 _UNRESOLVED = 0.1
 """A gap whose error is a larger share of the spacing of lines has not been told from others."""
 
@@ -120,15 +124,20 @@ class _Search:
         waves = spreading(self._operator, self._call.hamiltonian, _MOST_OPERATORS)
         if waves is None or len(waves) == 1:
             return guess, 0.0 if waves else math.inf
-        goal = Goal(None, None)
+        goal, (share, more), mode = Goal(None, None), _MATRIX_SHARES, None
         for _ in range(_MOST_MATRICES):
-            mode, error, work = self._slowest_mode(waves, guess, goal)
-            if mode and self._constant and max(mode.gap, self._scale(mode.gap)) < guess / 2:
-                guess = max(mode.gap, guess / 8)
-            elif (mode and not mode.skipped) or not (gain := self._affordable_gain(work)):
+            found, error, work = self._slowest_mode(waves, guess, goal, share)
+            mode = found or mode
+            if found and self._constant and max(found.gap, self._scale(found.gap)) < guess / 3:
+                guess = max(found.gap, guess / 8)
+            elif self._stands_apart(found) or share == more:
                 break
-            else:
+            elif self._call.settings.goal.timeout:
+                share = more
+            elif gain := self._affordable_gain(work):
                 goal = Goal((error / gain, 0), None)
+            else:
+                break
         if not mode:
             return guess, math.inf
         if mode.skipped:
@@ -144,20 +153,21 @@ class _Search:
         return (max(mode.gap, guess / 8) if self._constant else mode.gap), mode.spread
 
     def _slowest_mode(
-        self, waves: list[Operator], guess: float, goal: Goal
+        self, waves: list[Operator], guess: float, goal: Goal, share: float
     ) -> tuple[Mode | None, float, float]:
         """Measure the waves' correlation matrix. Return its largest error and its work too."""
         length, beta = self._lengths(guess)
         taus = np.append(length * np.array(_MATRIX_TIMES), [beta / 2] * self._constant)
         quantity = replace(Decays(self._call, waves).quantity(taus), real=False)
-        run = self._series.run(quantity, [beta], goal, _MATRIX_SHARE).runs[0]
+        run = self._series.run(quantity, [beta], goal, share).runs[0]
         found, shape = run.report.requested, quantity.shape
-        values, errors = found.value.reshape(shape), found.stderr.reshape(shape)
-        if self._constant:
-            values, errors = values[:2] - values[2], np.hypot(errors[:2], errors[2])
-        if run.report.doubts() or not np.isfinite([values, errors]).all():
+        if run.report.doubts() or not np.isfinite([found.value, found.stderr]).all():
             return None, math.inf, math.inf
-        mode = slowest_mode(values, errors, taus[1] - taus[0])
+        values = found.value.reshape(shape)
+        draws = noise_draws(influences(run.report), found.stderr).reshape(-1, *shape)
+        if self._constant:
+            values, draws = values[:2] - values[2], draws[:, :2] - draws[:, 2:]
+        mode = slowest_mode(values, draws, taus[1] - taus[0])
         return mode, found.stderr.max(), run.ensemble.work
 
     def _affordable_gain(self, work: float) -> float:
@@ -166,6 +176,9 @@ class _Search:
             return 0.0
         gain = min(math.sqrt(self._series.allowance() / max(work, 1)), _MOST_GAIN)
         return gain if gain > _LEAST_GAIN else 0.0
+
+    def _stands_apart(self, mode: Mode | None) -> bool:
+        return bool(mode and not mode.skipped and mode.spread < _UNRESOLVED * self._scale(mode.gap))
 
     def _is_told_apart(self, found: Gap) -> bool:
         return found.is_resolved and found.noise <= _UNRESOLVED * self._scale(found.value)

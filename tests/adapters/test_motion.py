@@ -35,3 +35,9 @@ def test_a_fermion_spreads_only_where_it_can_hop():
     H, c, _ = hubbard(Lazy(), [(i, (i + 1) % 6) for i in range(6)], 4)
     assert len(spreading(sum(c[::2]), H, 12)) == 1
     assert len(spreading(c[0], H, 12)) == 4
+
+
+def test_the_sign_of_a_term_does_not_make_it_of_another_kind():
+    H = ring(Lazy(), 4)[0]
+    n = [pmr.local(qt.num(2), i) for i in range(4)]
+    assert len(spreading(n[0] + pmr.local(1 - qt.num(2), 2), H, 12)) == 1

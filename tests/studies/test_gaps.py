@@ -10,8 +10,14 @@ import pmrqmc_plugin as pmr
 from differential.oracle import Thermal
 from models import Dense, Lazy, assert_agrees, plus_hc
 from pmrqmc_core.backends.lanczos import needs
+from pmrqmc_core.cooling.series import TRUSTED, RunSeries
+from pmrqmc_core.problem.measurements import Averages
+from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.statistics.gaps import lowest_line
 from pmrqmc_core.statistics.spectra import Data
+from pmrqmc_core.statistics.variational import slowest_mode
+from pmrqmc_core.tempering.tempered import Tempered
+from pmrqmc_plugin._solvers.call import calling
 from study_models import SAMPLED, X, Z, both, hubbard, ring
 
 
@@ -85,3 +91,45 @@ def test_the_one_particle_gap_by_determinants():
     (H, c, _), (h, *_) = (hubbard(s, [(0, 1)], 2) for s in (Lazy(), Dense(fermions=4)))
     found = pmr.excitation_gap(c[0].dag(), H, method="determinant", seeds=1, chains=4)
     assert_agrees(found, np.sort(Thermal(h).energies)[1], 0.1)
+
+
+def two_modes(amplitude, own, shared):
+    """Two operators, of which the first has this amplitude in a mode at 1, and 1 in one at 2."""
+    overlaps, rng = np.array([[amplitude, 1], [1, 0.3]]), np.random.default_rng(0)
+    matrices = [overlaps * np.exp(-tau * np.array([1, 2])) @ overlaps.T for tau in (0.1, 0.8)]
+    draws = (
+        own * rng.normal(size=(64, 2, 2, 2)) + shared * rng.normal(size=(64, 1, 1, 1)) * matrices
+    )
+    return slowest_mode(np.array(matrices) + 0j, draws + 0j, 0.7)
+
+
+def test_a_matrix_of_correlations_singles_out_a_faint_line():
+    mode = two_modes(0.03, 1e-4, 0.03)
+    assert (mode.gap, mode.skipped) == (pytest.approx(1), False)
+    assert mode.weights[0] / mode.weights[1] == pytest.approx(-0.3)
+
+
+@pytest.mark.parametrize(("amplitude", "noise"), [(0, 1e-4), (0.03, 1e-2)])
+def test_a_slower_mode_that_the_operator_may_not_reach_is_reported(amplitude, noise):
+    mode = two_modes(amplitude, noise, 0)
+    assert (mode.gap, mode.skipped) == (pytest.approx(2), True)
+
+
+def test_the_runs_of_one_call_share_a_trial_of_tempering(monkeypatch):
+    tried, place = set(), Tempered._placed
+
+    def placed(self, *arguments):
+        tried.add(self)
+        return place(self, *arguments)
+
+    monkeypatch.setattr(Tempered, "_placed", placed)
+    z = [Lazy().s(i, Z) for i in range(3)]
+    H = z[0] * z[1] + z[1] * z[2] + z[0] * z[2] + 0.2 * z[0] - sum(Lazy().s(i, X) for i in range(3))
+    with calling(H, math.inf, SAMPLED) as call:
+        call.convert([])
+        series = RunSeries(call.problem, None, call.settings, call.clock)
+        energy = Quantity(Averages(), (call.problem.hamiltonian,), str)
+        for beta in (5.0, 8.0, 11.0):
+            (run,) = series.run(energy, [beta], TRUSTED).runs
+            assert all(state.cleared for state in run.ensemble.states)
+    assert sorted(x.beta for x in tried) == [5, 11]

@@ -22,6 +22,8 @@ BRIEF, TRUSTED = Goal((math.inf, 0), None, True), Goal((math.inf, 0), None)
 """A run that ends soon after its warm-up, and one that ends once its errors can be trusted."""
 _SECONDS, _SITES, _PURSUIT = 8.0, 20, 8
 """With no timeout, a run may take this work for so many sites, or this multiple for a tolerance."""
+_CLEARS = 2.0
+"""A trial of tempering holds up to this multiple of its β, as slow states show on hotter rungs."""
 _KIND = "ground state"
 
 
@@ -44,7 +46,8 @@ class RunSeries:
         self.settings, self.clock, self._part = settings, clock, ConnectedPart(problem, operators)
         self.problem, self.seeds, self._runs = self._part.problem, _lasting_seeds(settings), 0
         self._untempered = 0.0
-        """The largest β at which a brief run has found tempering needless."""
+        """The largest β at which a brief run has kept no ladder of temperatures."""
+        self._cleared = 0.0
 
     def run(
         self, quantity: Quantity, betas: list[float], goal: Goal, share: float = 1.0
@@ -62,7 +65,7 @@ class RunSeries:
             goal = goal._replace(timeout=self.clock.elapsed() + share * max(self.time_left(), 0))
         key = (*self.seeds.spawn_key, self._runs)
         seeds = np.random.SeedSequence(self.seeds.entropy, spawn_key=key)
-        settings = replace(settings, goal=goal, seeds=seeds, checkpoint=None)
+        settings = replace(settings, goal=goal, seeds=seeds, checkpoint=None, cleared=self._cleared)
         if goal.brief:
             settings = replace(settings, chains=chains, display=None)
             if settings.tempering is None and betas[0] <= self._untempered:
@@ -76,6 +79,9 @@ class RunSeries:
         run = solution.runs[0]
         if goal.brief and run.sampler.diagnostics(run.ensemble.states).get("rungs", 1) == 1:
             self._untempered = max(self._untempered, betas[0])
+        states = run.ensemble.states
+        if betas[0] > self._cleared and all(getattr(x, "cleared", False) for x in states):
+            self._cleared = _CLEARS * betas[0]
         return solution
 
     def time_left(self) -> float:

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar, cast
 
@@ -47,6 +47,8 @@ class Settings:
     executor: Executor | None
     checkpoint: Path | None
     display: Display | None
+    cleared: float = field(default=0.0, kw_only=True)
+    """The β up to which an earlier run of the same call has found tempering needless."""
 
 
 class Job(NamedTuple):

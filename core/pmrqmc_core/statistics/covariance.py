@@ -18,6 +18,9 @@ _WINDOW_OVER_TAU = 4.0
 """A window's length over twice the autocorrelation time. Less is biased; more is noisy."""
 _WINDOWS_PER_VALUE = 16
 """The fewest windows per value. Fewer bias the inverse; more make each too short for slow modes."""
+_DRAWS, _OWN_NOISE = 64, 0.1
+"""Samples of the noise, and the share of each error that is drawn apart from all others. With no
+such share, a rare event that one bin holds would seem to cancel exactly between the values."""
 
 
 def coarse_enough(series: Series, values: int) -> Series:
@@ -63,3 +66,10 @@ def covariance(rows: NDArray[Any], stderr: Reals) -> NDArray[Any]:
         matrix: NDArray[Any] = sums.T @ sums.conj() * np.outer(stderr, stderr)
     np.fill_diagonal(matrix, stderr**2)
     return matrix
+
+
+def noise_draws(rows: NDArray[Any], stderr: Reals) -> NDArray[Any]:
+    """Return samples of the errors of some values, one in each row, from their `deviations`."""
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(_DRAWS, rows.shape[1])) @ rows.T
+    return np.asarray((shared + _OWN_NOISE * rng.normal(size=shared.shape)) * stderr)

@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmrqmc_core.compiled.jit import Complexes, Reals
+from pmrqmc_core.compiled.jit import Complexes
 
-_DRAWS = 16
-"""Of noisy matrices, from which the error of a mode follows."""
 _SIGNAL, _APART, _REACHED = 6.0, 4.0, 3.5
 """In errors: the weight of a direction that is kept, the distance of two modes that are told apart,
 and the amplitude of a mode in the first operator. With less, noise would pass for each."""
@@ -27,14 +25,13 @@ class Mode(NamedTuple):
     """A slower mode was seen, but not in the first operator."""
 
 
-def slowest_mode(matrices: Complexes, errors: Reals, interval: float) -> Mode | None:
+def slowest_mode(matrices: Complexes, draws: Complexes, interval: float) -> Mode | None:
     """Return the slowest part of the first operator, or None if the noise hides all its parts.
 
-    The arrays hold C(τ₀) and C(τ₁), and ``interval`` is τ₁ − τ₀.
+    ``matrices`` are C(τ₀) and C(τ₁), ``draws`` are samples of their noise, and ``interval`` is
+    τ₁ − τ₀.
     """
-    early, late = _hermitian(matrices)
-    draws = np.random.default_rng(0).normal(size=(_DRAWS, *errors.shape)) * errors
-    noise = _hermitian(draws.astype(np.complex128))
+    (early, late), noise = _hermitian(matrices), _hermitian(draws)
     sizes, axes = np.linalg.eigh(early)
     own = np.sqrt(
         np.mean(np.abs(np.einsum("ik,dij,jk->dk", axes.conj(), noise[:, 0], axes)) ** 2, 0)

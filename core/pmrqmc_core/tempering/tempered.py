@@ -46,16 +46,21 @@ _PATIENCE = 3
 States = list[TemperedState]
 
 
-def tempered(sampler: Sampler[Any], asked: bool | None) -> Sampler[Any]:
-    """Wrap a sampler, if it can be tempered. ``asked`` is the user's setting."""
-    return Tempered(sampler, asked) if isinstance(sampler, Temperable) else sampler
+def tempered(sampler: Sampler[Any], asked: bool | None, cleared: float = 0.0) -> Sampler[Any]:
+    """Wrap a sampler, if it can be tempered.
+
+    ``asked`` is the user's setting. Up to a β of ``cleared``, the model needs no new trial.
+    """
+    if not isinstance(sampler, Temperable):
+        return sampler
+    return Tempered(sampler, asked, sampler.beta <= cleared and asked is None)
 
 
 class Tempered(Sampler[TemperedState]):
     bridges: Bridges | None = None
 
-    def __init__(self, inner: Temperable[Any], asked: bool | None) -> None:
-        self.inner, self.asked = inner, asked
+    def __init__(self, inner: Temperable[Any], asked: bool | None, cleared: bool = False) -> None:
+        self.inner, self.asked, self._cleared = inner, asked, cleared
         self.name, self.beta, self.sites = inner.name, inner.beta, inner.sites
         self.known, self.monitor = inner.known, inner.monitor
         self._rungs: dict[float, Temperable[Any]] = {}
@@ -75,7 +80,7 @@ class Tempered(Sampler[TemperedState]):
         return self.inner.formulas(real)
 
     def start(self, seed: np.random.SeedSequence, chain: int) -> TemperedState:
-        return TemperedState(self.inner.start(seed, chain))
+        return TemperedState(self.inner.start(seed, chain), cleared=self._cleared)
 
     def advance(
         self, state: TemperedState, order: Order, stop: Longs | None = None
@@ -189,8 +194,8 @@ class Tempered(Sampler[TemperedState]):
                 [chains[strays.get(k, k)] for k in range(len(chains))], series.size
             )
         just_opened = stage.sweeps - series.sweeps // len(states) < OPENING_SWEEPS
-        small = self.sites <= SMALL_SITES
-        on_trial = just_opened and small and self.beta >= _COLD * inner.melting_beta
+        untried = self.sites <= SMALL_SITES and not self._cleared
+        on_trial = just_opened and untried and self.beta >= _COLD * inner.melting_beta
         if not (asked or on_trial or (stage.sweeps >= _STUCK_SWEEPS and are_stuck(series))):
             return Review(states)
         betas = first_betas(inner, float(series.between(0.5, 1).rows[:, MONITOR].mean()))
