@@ -34,7 +34,7 @@ pmr.thermal_expect(H, H, 1, method={!r}, target_tol=0.1)
 print(time.perf_counter() - start)
 """
 LATTICE = """
-import time, warnings, pmrqmc_plugin as pmr, cost, workloads
+import time, warnings, pmrqmc_plugin as pmr, workloads
 warnings.simplefilter("ignore")
 start = time.perf_counter()
 {}
@@ -172,8 +172,8 @@ def long_range() -> Rows:
     ratio = cost(32, 90) / cost(10, 15)
     yield "time for a given relative error, 32×32 ÷ 10×10 Rydberg atoms", ratio, 2.5
     spent, memory = in_new_process(LATTICE.format(RYDBERG.format(32)))
-    yield "building all pairs of 32×32 Rydberg atoms and starting to sample (s)", spent, 30
-    yield "its peak memory (GB)", memory, 2
+    yield "building all pairs of 32×32 Rydberg atoms and starting to sample (s)", spent, 5
+    yield "its peak memory (GB)", memory, 0.4
 
 
 def throughput() -> Rows:

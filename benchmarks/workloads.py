@@ -1,12 +1,13 @@
 """The models that the benchmarks share."""
 
+import importlib
 import itertools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-import openfermion as of
 import qutip as qt
 
 import pmrqmc_plugin as pmr
@@ -55,13 +56,18 @@ def j_q(size: int, j: float = 0.045, factors: int = 2) -> pmr.Operator:
     )
 
 
+def _openfermion() -> ModuleType:
+    """Its import takes 0.1 GB, which should not count against the models that do without it."""
+    return importlib.import_module("openfermion")
+
+
 def boson_number(sites: int) -> pmr.Operator:
-    return sum(pmr.Operator(of.BosonOperator(f"{i}^ {i}")) for i in range(sites))
+    return sum(pmr.Operator(_openfermion().BosonOperator(f"{i}^ {i}")) for i in range(sites))
 
 
 def bose_hubbard(size: int) -> pmr.Operator:
     """t = 1, U = 16 and μ = 6, near the tip of the first Mott lobe."""
-    return pmr.Operator(of.bose_hubbard(size, size, 1, 16, 6))
+    return pmr.Operator(_openfermion().bose_hubbard(size, size, 1, 16, 6))
 
 
 def transverse_ising(size: int, field: float) -> pmr.Operator:
@@ -83,7 +89,7 @@ def holstein(size: int) -> tuple[pmr.Operator, pmr.Operator]:
     """Return H and the number of fermions, on an open chain with t = g = ω = 1."""
     c, b = (
         [pmr.Operator(kind(f"{i}")) for i in range(size)]
-        for kind in (of.FermionOperator, of.BosonOperator)
+        for kind in (_openfermion().FermionOperator, _openfermion().BosonOperator)
     )
     hop, n = sum(c[i].dag() * c[i + 1] for i in range(size - 1)), [x.dag() * x for x in c]
     phonons = sum(y.dag() * y + (x - 0.5) * (y + y.dag()) for x, y in zip(n, b, strict=True))
@@ -92,7 +98,7 @@ def holstein(size: int) -> tuple[pmr.Operator, pmr.Operator]:
 
 def spin_boson(modes: int) -> pmr.Operator:
     """A qubit in an Ohmic bath of evenly spaced modes, up to ten times its own splitting."""
-    b = [pmr.Operator(of.BosonOperator(f"{k}")) for k in range(modes)]
+    b = [pmr.Operator(_openfermion().BosonOperator(f"{k}")) for k in range(modes)]
     omega, z = 10 * (np.arange(modes) + 0.5) / modes, pmr.local(qt.sigmaz(), 0)
     g = np.sqrt(0.1 * omega * 10 / modes)
     bath = sum(w * x.dag() * x + y * z * (x + x.dag()) for w, y, x in zip(omega, g, b, strict=True))

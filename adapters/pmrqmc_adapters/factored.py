@@ -51,18 +51,10 @@ class Factored:
         return Factored(self.plain + other.plain, self.products + other.products)
 
     def scaled(self, number: complex) -> "Factored":
-        if number and not self.products and (sole := self.plain.sole()):
-            (key, value), dims = sole
-            return Factored(Sum([(key, value * number)], dims))
-        items = [(key, value * number) for key, value in self.plain.items()] if number else []
         products = tuple((value * number, parts) for value, parts in self.products if number)
-        return Factored(Sum(items, self.plain.dims()), products)
+        return Factored(self.plain.scaled(number), products)
 
     def __matmul__(self, other: "Factored") -> "Factored":
-        one, two = self.plain.sole(), other.plain.sole()
-        if one and two and not (self.products or other.products):
-            check_same_sizes(one[1], two[1])
-            return Factored(Sum(algebra.multiply([one[0]], [two[0]]), one[1] | two[1]))
         dims = joined_dims(self, other)
         if self.products or other.products or _stay_apart(self.plain, other.plain):
             (x, first), (y, second) = self._as_product(), other._as_product()

@@ -1,9 +1,12 @@
 """From sums on labelled sites to the core's terms on the sites 0, 1, …"""
 
 import cmath
+import itertools
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from pmrqmc_adapters import factors
 from pmrqmc_adapters.algebra import Key
@@ -13,6 +16,7 @@ from pmrqmc_core.form.terms import BOSON, Band, Product, Terms
 from pmrqmc_core.limits import MAX_OCCUPATION
 
 _MAX_FERMION_MODES = 1_000_000
+_OVERFLOW = "an operator's coefficient has overflowed to infinity or NaN"
 
 
 class Space(NamedTuple):
@@ -71,9 +75,18 @@ def lower(sums: Sequence[Sum], cutoff: int | None) -> tuple[list[Terms], Space]:
             elif factor is not None:
                 placed.append((index[site], factor.bands))
         if not cmath.isfinite(value):
-            raise ValueError("an operator's coefficient has overflowed to infinity or NaN")
+            raise ValueError(_OVERFLOW)
         return Product(complex(value), tuple(reversed(placed)))
 
-    lowered = [[product(*item) for item in part.items()] for part in sums]
+    def products(part: Sum) -> Sequence[Product]:
+        items, couplings, count = part.split()
+        others = [p for p in itertools.starmap(product, items) if p.coefficient]
+        if not count:
+            return others
+        coupled = couplings.lowered(count, index, others)
+        if not np.isfinite(coupled.values).all():
+            raise ValueError(_OVERFLOW)
+        return coupled if len(coupled.values) else others
+
     modes = sum(kind == FERMION for kind, _ in dims)
-    return [Terms(space.dims, [p for p in part if p.coefficient], modes) for part in lowered], space
+    return [Terms(space.dims, products(part), modes) for part in sums], space

@@ -1,12 +1,14 @@
 """The lazy operator that every input is converted to."""
 
 import cmath
+import math
 import numbers
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from pmrqmc_adapters.algebra import Item, key_product
 from pmrqmc_adapters.factored import (
     Arguments,
     Factored,
@@ -21,7 +23,7 @@ from pmrqmc_adapters.layer.expand import factor
 from pmrqmc_adapters.layer.expression import Node
 from pmrqmc_adapters.lowering import Space, common_dims, lower
 from pmrqmc_adapters.rotation import rotated
-from pmrqmc_adapters.sites import Site, describe, site_of
+from pmrqmc_adapters.sites import Dims, Site, check_same_sizes, describe, site_of
 from pmrqmc_adapters.sums import Sum
 from pmrqmc_adapters.to_qutip import check_fits, form_to_qobj
 from pmrqmc_core.form.compare import is_hermitian
@@ -56,14 +58,23 @@ class Operator:
     True
     """
 
-    __slots__ = ("_factored", "_qobj_dims")
+    __slots__ = ("_qobj_dims", "_sole", "_whole")
     __array_ufunc__ = None
-    _factored: Factored
+    _whole: Factored | None
+    _sole: tuple[Item, Dims] | None
+    """Its only term. Couplings of all pairs take a million of these, which never need a `Sum`."""
     _qobj_dims: _QobjDims
 
     def __init__(self, x: Any) -> None:
         source = as_operator(x, "x")
-        self._factored, self._qobj_dims = source._factored, source._qobj_dims
+        self._whole, self._sole, self._qobj_dims = source._whole, source._sole, source._qobj_dims
+
+    @property
+    def _factored(self) -> Factored:
+        if self._whole is None:
+            assert self._sole
+            self._whole = Factored(Sum([self._sole[0]], self._sole[1].copy()))
+        return self._whole
 
     @property
     def _sum(self) -> Sum:
@@ -94,6 +105,9 @@ class Operator:
         return not form.permutations and not (form.constant or form.diagonal)
 
     def __add__(self, other: Any) -> "Operator":
+        if type(other) is Operator and other._sole and (whole := self._whole) and not self._sole:
+            item, sites = other._sole
+            return _made(Factored(whole.plain.extended((item,), sites), whole.products), None)
         if is_operator(other):
             other = as_operator(other, "the other term")
             dims = _shared_qobj_dims(self, other)
@@ -123,14 +137,29 @@ class Operator:
         return self
 
     def __mul__(self, other: Any) -> "Operator":
+        if self._sole and type(other) is Operator and other._sole:
+            ((left, x), one), ((right, y), two) = self._sole, other._sole
+            if len(sites := one | two) < len(one) + len(two):
+                check_same_sizes(one, two)
+            key, scale = key_product(left, right)
+            if value := x * y * scale:
+                return _made(None, ((key, value), sites))
         if is_operator(other):
             return self.__matmul__(other)
         number = _as_number(other)
         if number is None:
             return NotImplemented
+        return self._scaled(number)
+
+    def _scaled(self, number: complex) -> "Operator":
+        if self._sole and number:
+            (key, value), sites = self._sole
+            return _made(None, ((key, value * number), sites))
         return from_sum(self._factored.scaled(number), self._qobj_dims)
 
     def __rmul__(self, other: Any) -> "Operator":
+        if isinstance(other, float) and math.isfinite(other):
+            return self._scaled(complex(other))
         return self.__rmatmul__(other) if is_operator(other) else self.__mul__(other)
 
     def __matmul__(self, other: Any) -> "Operator":
@@ -224,9 +253,15 @@ class Operator:
 
 
 def from_sum(terms: Sum | Factored, qobj_dims: _QobjDims = None) -> Operator:
-    operator = Operator.__new__(Operator)
-    operator._factored = Factored(terms) if isinstance(terms, Sum) else terms
+    whole = Factored(terms) if isinstance(terms, Sum) else terms
+    operator = _made(whole, None if whole.products or qobj_dims else whole.plain.sole())
     operator._qobj_dims = qobj_dims
+    return operator
+
+
+def _made(whole: Factored | None, sole: tuple[Item, Dims] | None) -> Operator:
+    operator = object.__new__(Operator)
+    operator._whole, operator._sole, operator._qobj_dims = whole, sole, None
     return operator
 
 
@@ -352,7 +387,7 @@ def _shared_qobj_dims(a: Operator, b: Operator) -> _QobjDims:
 
 def _as_number(x: Any) -> complex | None:
     """Return a Python, NumPy or SymPy scalar as a complex number, and None for anything else."""
-    if isinstance(x, float) and cmath.isfinite(x):
+    if isinstance(x, float | int) and math.isfinite(x):
         return complex(x)
     if isinstance(x, np.ndarray | np.generic) and not x.ndim:
         x = x.item()

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmrqmc_core.deadline import check_deadline
+from pmrqmc_core.form.census import Census, of_each_kind
 from pmrqmc_core.form.form import RESIDUE, Block, Form, Ladder, Permutation, Shifts, Term
 from pmrqmc_core.form.states import States, all_states, evaluate, string_blocks, tables_of
 
@@ -37,16 +38,19 @@ _Ratios = dict[tuple[int, int, tuple[int, ...]], complex]
 """`_ratio` by the identities of its tables and its shifts, as a lattice repeats a few of them."""
 
 
-def vanishes(part: Permutation, dims: Sequence[int]) -> bool:
-    """Whether the terms of an amplitude cancel on every state."""
-    if len(part.terms) <= 1:
-        return not part.terms
-    return not _shows_at_the_top(part.terms) and not any(_largest_values(part.terms, dims))
+def vanish(terms: Sequence[Term], dims: Sequence[int]) -> bool:
+    """Whether some terms add up to 0 on every state."""
+    if len(terms) <= 1:
+        return not terms
+    return not _shows_at_the_top(terms) and not any(_largest_values(terms, dims))
 
 
-def _shows_at_the_top(terms: Iterable[Term]) -> bool:
+def _shows_at_the_top(terms: Sequence[Term]) -> bool:
     """Whether the terms with no ladders add up to something, with every site in its last state."""
-    tops = [math.prod([b.table.item(-1) for b in blocks]) for blocks, own in terms if not own]
+    kinds = of_each_kind(terms)
+    tops = [0 if own else math.prod([b.table.item(-1) for b in blocks]) for blocks, own in kinds]
+    if isinstance(terms, Census):
+        tops = (np.bincount(terms.kind, minlength=len(tops)) * tops).tolist()
     return bool(abs(sum(tops)) > _PLAINLY * sum(map(abs, tops)))
 
 
@@ -76,7 +80,7 @@ def is_hermitian(form: Form) -> bool:
     tolerance = None
     for difference in _differences(form):
         if tolerance is None:
-            terms = [*form.diagonal, *form.shifting_terms]
+            terms = [*of_each_kind(form.diagonal), *form.shifting_terms]
             tolerance = _HERMITIAN * _largest_term(terms) + RESIDUE * abs(form.constant)
         if any(value > tolerance for value in _largest_values(difference, form.dims)):
             return False
@@ -85,8 +89,9 @@ def is_hermitian(form: Form) -> bool:
 
 def _differences(form: Form) -> Iterator[list[Term]]:
     """Yield the amplitudes of H − H† that are not plainly zero."""
-    real = {key for key, table in tables_of(form.diagonal).items() if not table.imag.any()}
-    terms = [t for t in form.diagonal if not all(id(block.table) in real for block in t.blocks)]
+    tables = tables_of(of_each_kind(form.diagonal))
+    odd = {key for key, table in tables.items() if table.imag.any()}
+    terms = [t for t in form.diagonal if any(id(x.table) in odd for x in t.blocks)] if odd else []
     if form.constant.imag:
         terms.append(_number(form.constant))
     if terms:
@@ -215,5 +220,5 @@ def _test_states(products: list[_Blocks], dims: Sequence[int]) -> Iterator[tuple
 
 
 def has_real_matrix(form: Form) -> bool:
-    tables = tables_of([*form.diagonal, *form.shifting_terms])
+    tables = tables_of([*of_each_kind(form.diagonal), *form.shifting_terms])
     return not form.constant.imag and not any(np.any(table.imag) for table in tables.values())

@@ -63,7 +63,7 @@ class Permutation(NamedTuple):
     """
 
     shifts: Shifts
-    terms: tuple[Term, ...]
+    terms: Sequence[Term]
     string: int = 0
 
     @property
@@ -78,7 +78,7 @@ class Form:
 
     dims: tuple[int, ...]
     constant: complex
-    diagonal: tuple[Term, ...]
+    diagonal: Sequence[Term]
     permutations: tuple[Permutation, ...]
 
     @cached_property

@@ -3,17 +3,26 @@
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pmrqmc_core.deadline import check_deadline
-from pmrqmc_core.form.compare import vanishes
+from pmrqmc_core.form.compare import vanish
+from pmrqmc_core.form.couplings import LonePairs
 from pmrqmc_core.form.form import RESIDUE, Block, Form, Ladder, Permutation, Shifts, Term
 from pmrqmc_core.form.states import read_only
-from pmrqmc_core.form.terms import BOSON, Band, Product, Terms, jordan_wigner, string_sites
+from pmrqmc_core.form.terms import (
+    BOSON,
+    Band,
+    CoupledProducts,
+    Product,
+    Terms,
+    jordan_wigner,
+    string_sites,
+)
 from pmrqmc_core.limits import MAX_PERMUTATIONS
 
 _MAX_TABLE = 4096
@@ -44,12 +53,14 @@ _EXPANDING = "expanding the operators into permutations"
 
 def to_form(terms: Terms) -> Form:
     """Return the PMR form, having merged all terms of one permutation before any modulus."""
-    merger = _Merger(terms.dims)
+    merger, coupled = _Merger(terms.dims), None
+    if isinstance(terms.products, CoupledProducts):
+        coupled, terms = terms.products, terms._replace(products=terms.products.others)
     merger.check_size(products := jordan_wigner(terms))
     groups: defaultdict[Shifts, list[_Monomial]] = defaultdict(list)
     for product in products:
         merger.expand(product, groups)
-    constant, diagonal = merger.diagonal(groups.pop((), []))
+    constant, diagonal = merger.diagonal(groups.pop((), []), coupled)
     merged = (merger.permutation(shifts, groups.pop(shifts)) for shifts in sorted(groups))
     return Form(terms.dims, constant, diagonal, tuple(p for p in merged if p.terms))
 
@@ -67,7 +78,7 @@ class _Merger:
         self._scaled: dict[tuple[int, complex], NDArray[np.complex128]] = {}
         self._blocks: dict[tuple[int, int], Block] = {}
 
-    def check_size(self, products: list[Product]) -> None:
+    def check_size(self, products: Sequence[Product]) -> None:
         parts = factors = 0
         for product in products:
             count = math.prod([len(self._split(*factor)) for factor in product.factors])
@@ -128,17 +139,37 @@ class _Merger:
             self._vectors.append(read_only(values))
         return number
 
-    def diagonal(self, monomials: list[_Monomial]) -> tuple[complex, tuple[Term, ...]]:
+    def diagonal(
+        self, monomials: list[_Monomial], coupled: CoupledProducts | None
+    ) -> tuple[complex, Sequence[Term]]:
         """Return the constant and the terms of D₀, one term for each set of sites."""
-        plain = [self._absorb(m, m[3]) for m in monomials]
+        plain, pairs = [self._absorb(m, m[3]) for m in monomials], None
+        if coupled:
+            taken = ((m[1][0][0], m[1][1][0]) for m in plain if len(m[1]) == 2 and not m[2])
+            pairs = LonePairs(coupled, taken, len(self.dims))
+            plain += map(self._coupling, pairs.shared)
         numbers = [c for c, factors, ladders, _ in plain if not factors and not ladders]
-        found = self._by_sites((m for m in plain if m[1] or m[2]), ())
-        terms = [term for term in found if term.ladders or term.blocks[0].sites]
-        numbers += [t.blocks[0].table.item() for t in found if not (t.ladders or t.blocks[0].sites)]
+        places, own = list[Sequence[int]](), list[Term]()
+        for sites, term in self._by_sites((m for m in plain if m[1] or m[2]), ()):
+            if term.ladders or term.blocks[0].sites:
+                places.append(sites)
+                own.append(term)
+            else:
+                numbers.append(term.blocks[0].table.item())
+        terms: Sequence[Term] = tuple(own)
+        if pairs:
+            kinds = [
+                term for x in pairs.kinds() for _, term in self._by_sites([self._coupling(x)], ())
+            ]
+            terms = pairs.among(own, places, kinds)
         # Terms on different sets of sites can still cancel, as n₀n₁ + n₀(1 − n₁) − n₀ does.
-        if vanishes(Permutation((), tuple(terms)), self.dims):
-            terms = []
-        return _cancel(numbers), tuple(terms)
+        return _cancel(numbers), () if vanish(terms, self.dims) else terms
+
+    def _coupling(self, product: Product) -> _Monomial:
+        groups: defaultdict[Shifts, list[_Monomial]] = defaultdict(list)
+        self.expand(product, groups)
+        (monomial,) = groups[()]
+        return self._absorb(monomial, monomial[3])
 
     def permutation(self, shifts: Shifts, monomials: list[_Monomial]) -> Permutation:
         """Return one permutation with its string factored out; with no terms if it vanishes."""
@@ -153,8 +184,8 @@ class _Merger:
                 by_ladders[m[2]].append(m)
             found = [self._term(sites, by_ladders[key], shifted) for key in sorted(by_ladders)]
             return Permutation(shifts, tuple([term for term in found if term]), string)
-        merged = Permutation(shifts, tuple(self._by_sites(monomials, shifted)), string)
-        return merged._replace(terms=()) if vanishes(merged, self.dims) else merged
+        terms = tuple([term for _, term in self._by_sites(monomials, shifted)])
+        return Permutation(shifts, () if vanish(terms, self.dims) else terms, string)
 
     def _absorb(self, monomial: _Monomial, string: int) -> _Monomial:
         """Multiply (−1)^z on the sites of ``string`` into the factors."""
@@ -169,17 +200,18 @@ class _Merger:
     def _fits(self, sites: Sequence[int]) -> bool:
         return len(sites) <= 1 or math.prod([self.dims[site] for site in sites]) <= _MAX_TABLE
 
-    def _by_sites(self, monomials: Iterable[_Monomial], shifted: tuple[int, ...]) -> list[Term]:
+    def _by_sites(
+        self, monomials: Iterable[_Monomial], shifted: tuple[int, ...]
+    ) -> Iterator[tuple[tuple[int, ...], Term]]:
+        """Yield the terms in order, each with the finite sites of its monomials."""
         groups = defaultdict(list)
         for m in monomials:
             groups[tuple([site for site, _ in m[1]]), m[2]].append(m)
-        terms = []
         for (sites, ladders), group in sorted(groups.items()):
             if not self._fits(sites):
-                terms += self._long_terms(group, ladders)
+                yield from ((sites, term) for term in self._long_terms(group, ladders))
             elif term := self._term(sites, group, shifted):
-                terms.append(term)
-        return terms
+                yield sites, term
 
     def _term(
         self, sites: Sequence[int], group: list[_Monomial], shifted: tuple[int, ...]

@@ -5,6 +5,7 @@ while a deliberate term makes one shift of a site and its inverse.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,7 +27,7 @@ def without_residue(form: Form) -> Form:
     if not floors:
         return form
 
-    def cleaned(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    def cleaned(terms: Sequence[Term]) -> tuple[Term, ...]:
         kept = (_above(t, max((floors.get(s, 0.0) for s in t.sites), default=0.0)) for t in terms)
         return tuple(term for term in kept if term)
 

@@ -1,6 +1,8 @@
 """The core's input: an operator as a sum of products of one-site operators."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,17 +35,45 @@ class Product(NamedTuple):
     string: int = 0
 
 
+@dataclass(frozen=True, eq=False)
+class CoupledProducts(Sequence[Product]):
+    """Some products, and after them very many of two diagonal factors, which are kept in arrays."""
+
+    others: list[Product]
+    factors: list[tuple[int, tuple[Band, ...]]]
+    rows: NDArray[np.intc]
+    """For each coupling, the positions of its two ``factors``. They are sorted by their sites."""
+    values: NDArray[np.complex128]
+
+    def __len__(self) -> int:
+        return len(self.others) + len(self.values)
+
+    def __getitem__(self, k: Any) -> Any:
+        if isinstance(k := range(len(self))[k], range):
+            return [self[each] for each in k]
+        row = k - len(self.others)
+        return self.others[k] if row < 0 else self.product(self.rows[row], self.values[row])
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Sequence) or len(self) != len(other):
+            return False
+        return all(x == y for x, y in zip(self, other, strict=True))
+
+    def product(self, row: Sequence[int], value: complex) -> Product:
+        return Product(complex(value), (self.factors[row[0]], self.factors[row[1]]))
+
+
 class Terms(NamedTuple):
     """A sum of products on the sites 0, 1, … with dimensions ``dims``."""
 
     dims: tuple[int, ...]
-    products: list[Product]
+    products: Sequence[Product]
     fermions: int = 0
     """So many of the first sites are fermion modes. A factor that shifts one of them anticommutes
     with any other such factor, and a product is written with its lowest site on the left."""
 
 
-def jordan_wigner(terms: Terms) -> list[Product]:
+def jordan_wigner(terms: Terms) -> Sequence[Product]:
     """Return the products with commuting factors, by cᵢ = Z₀ ⋯ Zᵢ₋₁ σᵢ⁻."""
     times_z: dict[int, tuple[Band, ...]] = {}
 

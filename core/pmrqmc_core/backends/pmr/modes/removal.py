@@ -1,7 +1,7 @@
 """Take modes out of an operator, and number the other sites anew."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from pmrqmc_core.form.form import Block, Form, Permutation, Term
 from pmrqmc_core.form.terms import string_sites
@@ -34,7 +34,7 @@ class Removal:
         ladders = tuple(x._replace(site=number[x.site]) for x in term.ladders if x.site in number)
         return Term(blocks, ladders)
 
-    def _terms(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    def _terms(self, terms: Sequence[Term]) -> tuple[Term, ...]:
         return tuple(self.term(term) for term in terms if not self.touches(term))
 
     def _string(self, string: int) -> int:

@@ -1,7 +1,7 @@
 """Which parts of the operands of `Correlations` open walks must pair, and which entries are 0."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ class Pairing(NamedTuple):
     torus: Torus | None
 
 
-def diagonal_part(form: Form) -> tuple[Term, ...]:
+def diagonal_part(form: Form) -> Sequence[Term]:
     """Return the diagonal terms, with the constant as one of them."""
     constant = Term((Block((), np.array(form.constant, np.complex128)),))
     return (*form.diagonal, constant) if form.constant else form.diagonal

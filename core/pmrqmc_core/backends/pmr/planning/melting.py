@@ -20,12 +20,12 @@ def melting_beta(plan: Plan, beta: float) -> float:
     h, sector, memory = plan.hamiltonian, plan.sector, plan.problem.memory
     census, bound = census_of(h), term_bounds()
     quantum: defaultdict[int, float] = defaultdict(float)
-    for term in h.diagonal:
+    for term, count in zip(census.kinds, np.bincount(census.kind).tolist(), strict=True):
         if term.ladders and len(term.sites) == 1:
-            quantum[term.sites[0]] += bound(term)
+            quantum[term.sites[0]] += count * bound(term)
     binding = memory.binding() if memory else {}
     diagonal = np.array([binding.get(s, 0.0) for s in range(len(h.dims))], float)
-    np.add.at(diagonal, census.site, census.by_term([bound(term) for term in census.kinds]))
+    diagonal += census.summed([bound(term) for term in census.kinds], len(h.dims))
     scales: list[float] = diagonal.tolist()
     for term in h.shifting_terms:
         size = bound(term)

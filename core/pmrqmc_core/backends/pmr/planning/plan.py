@@ -1,6 +1,7 @@
 """Decide, from structure alone, what is known exactly and how each other value is estimated."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -58,7 +59,7 @@ class Plan:
     mirror: Ints | None
     energy_powers: Reals
     """For each value, the multiples of H − e and (H − e)² that it consists of."""
-    diagonals: list[tuple[Term, ...]]
+    diagonals: list[Sequence[Term]]
     probes: list[Probe]
     tails: list[Permutation]
     """The parts of a response's a. A diagonal term stands as a part with no shifts."""
@@ -175,7 +176,7 @@ class _Planner:
         """Only the observables' averages are wanted, so their other parts can be dropped."""
         self._real = self._alone and is_real(given)
 
-    def average(self, k: int, observable: Form | EnergySquared) -> tuple[Term, ...]:
+    def average(self, k: int, observable: Form | EnergySquared) -> Sequence[Term]:
         """Plan value k, and return the diagonal terms that are measured for it."""
         plan, given = self._plan, self._plan.problem.hamiltonian
         layout, e = plan.layout, plan.layout.energy_offset
@@ -188,7 +189,7 @@ class _Planner:
         layout.exact[k] = layout.energy_exact
         return ()
 
-    def _by_parts(self, k: int, observable: Form) -> tuple[Term, ...]:
+    def _by_parts(self, k: int, observable: Form) -> Sequence[Term]:
         layout, terms, explicit = self._plan.layout, observable.diagonal, k not in self._of_modes
         layout.offsets[k] = observable.constant
         if self._alone and (fixed := self._fixed(terms)) is not None:
@@ -269,7 +270,7 @@ class _Planner:
     def _gauged(self, form: Form) -> Form:
         return self._gauge.apply(form) if self._gauge else form
 
-    def _fixed(self, terms: tuple[Term, ...]) -> complex | None:
+    def _fixed(self, terms: Sequence[Term]) -> complex | None:
         """Return the value of a diagonal operator that is a combination of the sector's charges."""
         sector, dims = self._plan.sector, self._plan.hamiltonian.dims
         if not sector or not terms:

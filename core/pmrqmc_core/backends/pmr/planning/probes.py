@@ -74,7 +74,7 @@ def _host(h: Form, part: Permutation, slight: float) -> tuple[int, float]:
     op = h.index.get(part.shifts, -1)
     if op < 0 or (host := h.permutations[op]).string != part.string:
         return -1, 0.0
-    dims, sites = h.dims, sites_of(part.terms + host.terms)
+    dims, sites = h.dims, sites_of((*part.terms, *host.terms))
     # A sum of ladders can vanish at an occupation beyond any table that we look at.
     may_vanish_later = len(host.terms) > 1 and any(term.ladders for term in host.terms)
     if may_vanish_later or math.prod(dims[site] or 8 for site in sites) > _MAX_TABLE:

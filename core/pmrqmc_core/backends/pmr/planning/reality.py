@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pmrqmc_core.form.compare import is_hermitian, vanishes
+from pmrqmc_core.form.compare import is_hermitian, vanish
 from pmrqmc_core.form.form import Form, Term
 from pmrqmc_core.form.states import read_only, tables_of
 
@@ -55,4 +55,4 @@ def _mapped(form: Form, change: Callable[[_Table], _Table]) -> Form:
             if id(first.table) in live
         )
         parts.append(part._replace(terms=terms))
-    return replace(form, permutations=tuple(p for p in parts if not vanishes(p, form.dims)))
+    return replace(form, permutations=tuple(p for p in parts if not vanish(p.terms, form.dims)))

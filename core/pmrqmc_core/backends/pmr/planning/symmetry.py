@@ -53,7 +53,7 @@ def _ends_differ(h: Form) -> bool:
 
 def _moduli_mirror(part: Permutation, image: Permutation, dims: Sequence[int]) -> bool:
     """Whether |image(flipped z)| = |part(z)| for every z."""
-    sites = sites_of(part.terms + image.terms)
+    sites = sites_of((*part.terms, *image.terms))
     single = len(part.terms) == len(image.terms) == 1
     if math.prod(dims[site] for site in sites) <= (_SMALL_TABLE if single else _MAX_TABLE):
         own, other = (np.abs(tabulate(p.terms, sites, dims)) for p in (part, image))

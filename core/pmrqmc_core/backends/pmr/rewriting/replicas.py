@@ -31,7 +31,10 @@ def replica_plan(problem: FormProblem, region: Sequence[int], fermions: int) -> 
     one = gauge.apply(h) if gauge else h
     two = _moved(one, sites)
     both = Form(
-        two.dims, 2 * h.constant, one.diagonal + two.diagonal, one.permutations + two.permutations
+        two.dims,
+        2 * h.constant,
+        (*one.diagonal, *two.diagonal),
+        one.permutations + two.permutations,
     )
     sector = tuple(
         (replace(_moved(charge, by), dims=both.dims), value)

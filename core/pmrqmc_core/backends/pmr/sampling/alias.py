@@ -13,7 +13,8 @@ def alias_table(weights: Reals, start: Ints) -> tuple[Longs, Ints]:
     """Return thresholds and aliases for the lists ``weights[start[k] : start[k + 1]]``."""
     shares, alias = np.array(weights, np.float64), np.arange(len(weights), dtype=np.int32)
     _pair_up(shares, alias, start, np.empty((2, len(weights)), np.int32))
-    return (shares * 2.0**THRESHOLD_BITS).astype(np.int64), alias
+    shares *= 2.0**THRESHOLD_BITS
+    return shares.astype(np.int64), alias
 
 
 @entry

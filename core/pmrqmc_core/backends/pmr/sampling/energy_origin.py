@@ -7,6 +7,7 @@ and the difference would be lost to rounding.
 import numpy as np
 
 from pmrqmc_core.backends.pmr.sampling.sampler import PMRSampler
+from pmrqmc_core.form.census import of_each_kind
 from pmrqmc_core.running.sampler import Order
 from pmrqmc_core.statistics.columns import ENERGY, SIGN
 
@@ -18,7 +19,7 @@ _CHAINS, _SWEEPS = 4, 64
 
 def energy_origin(sampler: PMRSampler, seeds: np.random.SeedSequence) -> float:
     """Return roughly ⟨H⟩ without its constant, or 0 if that is near enough."""
-    terms = sampler.plan.hamiltonian.diagonal
+    terms = of_each_kind(sampler.plan.hamiltonian.diagonal)
     patterns = {tuple(id(block.table) for block in term.blocks): term for term in terms}
     largest = max((term._replace(ladders=()).bound() for term in patterns.values()), default=0.0)
     if sampler.beta * largest < _HUGE:

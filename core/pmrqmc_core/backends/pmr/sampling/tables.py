@@ -3,15 +3,18 @@
 A list of lists is two arrays: row k of ``x`` is ``x[x_start[k] : x_start[k + 1]]``.
 """
 
+import math
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
 from pmrqmc_core.backends.pmr.planning.plan import Plan
 from pmrqmc_core.compiled.jit import Complexes, Ints, Longs, Reals, Struct, inline, kernel
 from pmrqmc_core.compiled.rng import high_bits
+from pmrqmc_core.form.census import census_of, counted, spread
 from pmrqmc_core.form.form import RESIDUE, Term
-from pmrqmc_core.form.states import containing, movers_of
+from pmrqmc_core.form.states import movers_of
 from pmrqmc_core.form.terms import BOSON, ladder_amplitudes, string_sites
 
 
@@ -99,7 +102,7 @@ def build_tables(plan: Plan, levels: int) -> Tables:
         mirror=np.zeros(0, np.int32) if plan.mirror is None else plan.mirror,
         mover_start=mover_start,
         mover=mover,
-        energy=build_functions([form.diagonal], sites, levels),
+        energy=build_functions([census_of(form)], sites, levels),
         observed=build_functions(plan.diagonals, sites, levels),
         charges=build_functions([q.diagonal for q in charges], sites, levels),
         charge_target=np.array(sector.targets if sector else []),
@@ -109,45 +112,37 @@ def build_tables(plan: Plan, levels: int) -> Tables:
 
 
 def build_functions(functions: Sequence[Sequence[Term]], sites: int, levels: int) -> Functions:
+    census = counted(functions[0] if len(functions) == 1 else [*chain.from_iterable(functions)])
     pool: list[Complexes] = [np.zeros(0, np.complex128)]
     known: dict[bytes, int] = {}
-    size = 0
-    owner, block_start, offset, axis_start = list[int](), [0], [], [0]
-    site: list[int] = []
-    stride: list[int] = []
-    for index, terms in enumerate(functions):
-        for term in terms:
-            owner.append(index)
-            ladders = [
-                ((own,), ladder_amplitudes(raised, lowered, levels).astype(np.complex128))
-                for own, raised, lowered in term.ladders
-            ]
-            for axes, table in (*term.blocks, *ladders):
-                key = table.tobytes()
-                if key not in known:
-                    known[key] = size
-                    pool.append(table.ravel())
-                    size += table.size
-                offset.append(known[key])
-                site += axes
-                step = table.size
-                for length in table.shape:
-                    step //= length
-                    stride.append(step)
-                axis_start.append(len(site))
-            block_start.append(len(offset))
-    touch_start, touch = ragged(containing((t.sites for terms in functions for t in terms), sites))
+    size, blocks, offsets, axes, strides = 0, list[int](), list[int](), list[int](), list[int]()
+    for term in census.kinds:
+        tables = [block.table for block in term.blocks]
+        tables += [ladder_amplitudes(*x[1:], levels).astype(np.complex128) for x in term.ladders]
+        blocks.append(len(tables))
+        for table in tables:
+            if (key := table.tobytes()) not in known:
+                known[key] = size
+                pool.append(table.ravel())
+                size += table.size
+            offsets.append(known[key])
+            axes.append(table.ndim)
+            strides += [math.prod(table.shape[k + 1 :]) for k in range(table.ndim)]
+    block_start, block = spread(blocks, census.kind)
+    axis_start, axis = spread(axes, block)
+    touching = census.touching(sites)
+    lengths = [len(terms) for terms in functions]
     return Functions(
-        term_start=np.cumsum([0, *map(len, functions)]),
-        owner=np.array(owner),
-        block_start=np.array(block_start),
-        offset=np.array(offset),
-        axis_start=np.array(axis_start),
-        site=np.array(site),
-        stride=np.array(stride),
+        term_start=np.cumsum([0, *lengths]),
+        owner=np.repeat(np.arange(len(lengths), dtype=np.int32), lengths),
+        block_start=block_start,
+        offset=np.array(offsets, np.int64)[block],
+        axis_start=axis_start,
+        site=census.site,
+        stride=np.array(strides, np.int32)[axis],
         values=np.concatenate(pool),
-        touch_start=touch_start,
-        touch=touch,
+        touch_start=touching[0],
+        touch=touching[1],
     )
 
 

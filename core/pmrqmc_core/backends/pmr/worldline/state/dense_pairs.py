@@ -46,9 +46,9 @@ def without_couplings(form: Form, pairs: Pairs) -> Form:
     kept = np.ones(len(form.diagonal), np.bool_)
     kept[pairs.term] = False
     terms = [form.diagonal[k] for k in np.flatnonzero(kept).tolist()]
-    tables = np.zeros((len(form.dims), 2))
-    np.add.at(tables, pairs.sites[:, 0], pairs.corner[:, :, 0])
-    np.add.at(tables[:, 1], pairs.sites[:, 1], pairs.corner[:, 0, 1] - pairs.corner[:, 0, 0])
+    count, (first, second), corners = len(form.dims), pairs.sites.T, pairs.corners
+    tables = np.transpose([np.bincount(first, corners[pairs.kind, z, 0], count) for z in (0, 1)])
+    tables[:, 1] += np.bincount(second, (corners[:, 0, 1] - corners[:, 0, 0])[pairs.kind], count)
     for site in np.flatnonzero(tables.any(axis=1)).tolist():
         terms.append(Term((Block((site,), tables[site].astype(np.complex128)),)))
     return Form(form.dims, 0j, tuple(terms), ())

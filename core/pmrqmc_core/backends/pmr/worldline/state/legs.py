@@ -60,9 +60,9 @@ def site_scales(plan: Plan, diagonal: bool = True) -> Reals:
     """Return the size of the terms of H on each site, per step of its ladder."""
     form = plan.hamiltonian
     scales, census = np.zeros(len(form.dims)), census_of(form)
-    sizes = census.by_term([term.bound() for term in census.kinds])
     if diagonal:
-        np.add.at(scales, census.site, sizes / np.maximum(form.dims, 2)[census.site])
+        scales += census.summed([term.bound() for term in census.kinds], len(scales))
+        scales /= np.maximum(form.dims, 2)
     bound = term_bounds()
     for term in form.shifting_terms:
         size = bound(term)

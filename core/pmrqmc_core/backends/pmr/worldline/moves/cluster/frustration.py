@@ -8,6 +8,9 @@ from pmrqmc_core.form.form import Form
 
 from ...state.forest import is_unfrustrated
 
+_FIRST_SITES = 16
+"""Their bonds are tried first, which mostly settles it where all pairs are coupled."""
+
 
 def plainly_frustrated(form: Form) -> bool:
     """Whether all bonds are diagonal, and conflict. It takes far less than building the graphs."""
@@ -18,5 +21,7 @@ def plainly_frustrated(form: Form) -> bool:
         return False
     bonds = coo_array((pairs.coupling, tuple(pairs.sites.T)), shape=(sites, sites)).tocsr()
     bonds.eliminate_zeros()
-    summed = bonds.tocoo()
-    return not is_unfrustrated(summed.row, summed.col, summed.data > 0, np.zeros(sites))
+    for summed in (x.tocoo() for x in (bonds[:_FIRST_SITES], bonds)):
+        if not is_unfrustrated(summed.row, summed.col, summed.data > 0, np.zeros(sites)):
+            return True
+    return False

@@ -7,6 +7,7 @@ the amplitudes, because the merged tables of a PMR form can span too many sites 
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def pauli_tensors(form: Form) -> Tensors | None:
     return tensors
 
 
-def _amplitude_series(terms: tuple[Term, ...], known: dict[int, _Series]) -> _Series | None:
+def _amplitude_series(terms: Sequence[Term], known: dict[int, _Series]) -> _Series | None:
     sums: defaultdict[tuple[int, ...], complex] = defaultdict(complex)
     moduli: defaultdict[tuple[int, ...], float] = defaultdict(float)
     for term in terms:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pmrqmc_core.backends.pmr.sampling.tables import ragged
 from pmrqmc_core.compiled.jit import Ints, Reals, Struct
+from pmrqmc_core.form.census import census_of
 from pmrqmc_core.form.form import Block, Form
 
 
@@ -59,20 +60,15 @@ class _Pool:
 
 
 class _View:
-    """The terms on one site."""
+    """The terms on one site, other than its pairs."""
 
     def __init__(self) -> None:
-        self.pair_sites, self.pair_offsets = list[int](), list[int]()
         self.groups, self.products = list[int](), list[int]()
         self.near: defaultdict[int, tuple[list[int], list[int], list[int]]]
         self.near = defaultdict(lambda: ([], [], []))
         """For each neighbour: its groups, its strides in them, and its products."""
 
     def add_table(self, others: Sequence[int], offset: int, strides: list[int]) -> None:
-        if len(others) == 1:
-            self.pair_sites.append(others[0])
-            self.pair_offsets.append(offset)
-            return
         for other, stride in zip(others, strides, strict=True):
             self.near[other][0].append(len(self.groups))
             self.near[other][1].append(stride)
@@ -85,8 +81,11 @@ class _View:
 
 
 def build_couplings(form: Form, served: set[int]) -> SiteTerms:
-    pool, views = _Pool(), [_View() for _ in form.dims]
-    for index, term in enumerate(form.diagonal):
+    pool, views, census = _Pool(), [_View() for _ in form.dims], census_of(form)
+    pairs, is_left = census.pairs(), np.ones(len(census), np.bool_)
+    is_left[pairs.term] = False
+    for index in np.flatnonzero(is_left).tolist():
+        term = form.diagonal[index]
         sites, plain = term.sites, len(term.blocks) == 1 and not term.ladders
         for axis, site in enumerate(sites):
             others = sites[:axis] + sites[axis + 1 :]
@@ -94,12 +93,14 @@ def build_couplings(form: Form, served: set[int]) -> SiteTerms:
                 views[site].add_table(others, *pool.add(term.blocks[0], axis))
             elif site in served:
                 views[site].add_product(others, index)
-    return _flatten(pool, views)
-
-
-def _flatten(pool: _Pool, views: list[_View]) -> SiteTerms:
+    offsets = np.zeros((len(census.kinds), 2), np.int32)
+    for kind in np.unique(pairs.kind).tolist():
+        offsets[kind] = [pool.add(census.kinds[kind].blocks[0], axis)[0] for axis in (0, 1)]
+    own = np.where(np.isin(pairs.sites, list(served)), pairs.sites, len(views)).ravel()
+    pair_start = np.append(0, np.bincount(own, minlength=len(views))[: len(views)].cumsum())
+    order = np.argsort(own, kind="stable")[: pair_start[-1]]
+    pair_site, pair_offset = pairs.sites[:, ::-1].ravel()[order], offsets[pairs.kind].ravel()[order]
     near = [lists for view in views for lists in view.near.values()]
-    pair_start, pair_site = ragged(view.pair_sites for view in views)
     group_start, group_offset = ragged(view.groups for view in views)
     product_start, product = ragged(view.products for view in views)
     near_start, near_site = ragged(list(view.near) for view in views)
@@ -109,7 +110,7 @@ def _flatten(pool: _Pool, views: list[_View]) -> SiteTerms:
         rises=np.concatenate(pool.tables),
         pair_start=pair_start,
         pair_site=pair_site,
-        pair_offset=ragged(view.pair_offsets for view in views)[1],
+        pair_offset=pair_offset,
         group_start=group_start,
         group_offset=group_offset,
         product_start=product_start,

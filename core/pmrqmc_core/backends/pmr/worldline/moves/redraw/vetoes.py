@@ -26,14 +26,15 @@ class Vetoes(Struct):
 
 
 def build_vetoes(split: Split) -> Vetoes:
-    coupling = split.coupling[split.weak]
+    sizes, sign = split.coupling[split.weak], np.where(split.coupling < 0, np.int8(-1), np.int8(1))
     start = np.r_[0, split.weak.sum(axis=1).cumsum()].astype(np.int32)
-    threshold, alias = alias_table(np.abs(coupling), start)
+    rate = np.abs(split.coupling).sum(axis=1, where=split.weak)
+    threshold, alias = alias_table(np.abs(sizes, out=sizes), start)
     return Vetoes(
-        rate=np.abs(split.coupling).sum(axis=1, where=split.weak),
+        rate=rate,
         start=start,
-        partner=np.nonzero(split.weak)[1].astype(np.int32),
-        sign=np.sign(coupling).astype(np.int32),
+        partner=np.broadcast_to(np.arange(len(rate), dtype=np.int32), sign.shape)[split.weak],
+        sign=sign[split.weak].astype(np.int32),
         threshold=threshold,
         alias=alias,
     )
