@@ -48,14 +48,17 @@ def lags(plan: Plan, beta: float) -> list[int]:
     return [min(max(count * GRAIN, GRAIN), PERIOD - GRAIN) for count in grains]
 
 
-def grid_places(plan: Plan, beta: float, walked: bool = False) -> dict[int, list[int]]:
+def grid_places(
+    plan: Plan, beta: float, walked: bool = False, always: bool = False
+) -> dict[int, list[int]]:
     """Return the outputs by lag. Places are at most a typical kink's distance apart, to step on.
 
     A grid that is ``walked`` at random takes the square of its length to cross. So it has no places
-    for diagonal terms that are far larger than the off-diagonal ones.
+    for diagonal terms that are far larger than the off-diagonal ones. With no response it
+    has only its two ends, unless it is ``always`` wanted.
     """
     places: dict[int, list[int]] = {GRAIN: [], PERIOD - GRAIN: []}
-    if not plan.tails:
+    if not (plan.tails or always):
         return places
     steps = int(min(max(beta * float(site_scales(plan).max(initial=0)), 4), _MAX_PLACES))
     if walked:

@@ -13,39 +13,15 @@ from pmrqmc_core.compiled.rng import below
 from ...state.chain import Chain, accept, distance_measure, draw_distance, learn_distance, running
 from ...state.grid import GRAIN
 from ...state.kinks import PERIOD, random_time, unit, wrapped
-from ...state.legs import DEFECT
-from ...state.lines import insert_leg, locate, remove_leg
 from ...state.stretch import (
-    apply_stretch,
-    insert_kink,
     kink_amplitude,
     propose_op,
-    remove_kink,
     stretch_ratio,
 )
+from .cuts import commit_kink
 from .gap import Seam, change_gap, note_kink, note_seam, seam_weight
 from .penalty import note_attempt
 from .proposals import draw_op, nearest_kink, op_probability
-
-
-@kernel
-def commit_kink(chain: Chain, seam: Seam, op: int, time: int, above: bool, insert: bool) -> None:
-    """Insert or remove a kink, once the proposal and the gap say how its sites change."""
-    lines = chain.lines
-    for k in range(chain.moved_count):
-        at = locate(lines, chain.moved[k], seam.time)
-        if lines.time[at] != seam.time:
-            insert_leg(lines, chain.moved[k], at, seam.time, DEFECT)
-    if insert:
-        insert_kink(chain, op, time)
-    start = seam.time if above else time
-    apply_stretch(chain, start, wrapped(time + seam.time - 2 * start))
-    if not insert:
-        remove_kink(chain, op, time)
-    for k in range(chain.moved_count):
-        at = locate(lines, chain.moved[k], seam.time)
-        if lines.state[at] == lines.state[at - 1]:
-            remove_leg(lines, chain.moved[k], at)
 
 
 @kernel
@@ -88,7 +64,7 @@ def seam_step(chain: Chain, seam: Seam) -> None:
     ratio *= math.exp(seam_weight(seam) - before)
     ratio *= op_probability(chain, seam, chain.tables.inverse[gain], above, length if insert else 0)
     if accept(chain, counter, ratio):
-        commit_kink(chain, seam, op, time, above, insert)
+        commit_kink(chain, seam.time, op, time, above, insert)
         chain.phase *= phase * unit(value if insert else value.conjugate())
         learn_distance(chain, op, length)
         note_kink(chain, seam, op)

@@ -12,12 +12,15 @@ from pmrqmc_core.compiled.program import Routine
 from ...assembly import Assembly, When
 from ...component import GENERAL, Coverage, Move
 from ...state.chain import Chain, round_at_random, running, sweep_size, warmup_gain
-from ...state.grid import build_grid, grid_places
+from ...state.grid import Grid, build_grid, grid_places
 from ...state.undo import keep_lines, undo_if_abandoned
+from .bound_head import BoundHead, BoundWeights
+from .bound_worm import BoundWorms, bound_worms, first_weights
 from .excursion import seam_worm
 from .gap import Seam, forget_gap
 from .junction import Junction, junction_worms
 from .penalty import Penalty, cap_weights, first_penalty, lift_weights, lowest_weights
+from .routes import Found, find_routes
 from .sources import Excursion, Sources, source_worm
 
 _ALONE, _BESIDE_WORM = 0.5, 0.125
@@ -73,8 +76,12 @@ class SeamWorm(Move):
         return _ALONE + (_BESIDE_WORM - _ALONE) * covered.share
 
     def install(self, assembly: Assembly) -> None:
+        if self._bound:
+            self._install_bound(assembly, self._bound)
+        if not (self._sourced or self.amount):
+            return
         seam = self._seam(assembly, self.name)
-        if self.parts:
+        if self._sourced:
             entries, shifts = assembly.counter("source"), assembly.counter("head shift")
             trip = Excursion(entries=entries, shifts=shifts)
             amount, sources = self._source_amount, self._sources(assembly)
@@ -92,7 +99,42 @@ class SeamWorm(Move):
 
     def crossings(self, entries: int) -> float:
         """Return how many excursions reach the far end of the grid of times, as random walks."""
-        return entries / len(self._places) if any(timed for timed, _ in self._kinds) else math.inf
+        timed = any(op >= self.plan.first_tail for op in self.parts)
+        return entries / len(self._places) if timed else math.inf
+
+    @property
+    def _bound(self) -> Found | None:
+        if not self.parts:
+            return None
+        return self.model.table(("routes", *self.parts), lambda: find_routes(self.plan, self.parts))
+
+    @cached_property
+    def _sourced(self) -> list[int]:
+        """The parts that the bound worm leaves."""
+        taken = self._bound.parts if self._bound else set()
+        return [op for op in self.parts if op not in taken]
+
+    def _install_bound(self, assembly: Assembly, found: Found) -> None:
+        def build() -> Grid:
+            places = grid_places(self.plan, self.beta, walked=True, always=True)
+            return build_grid(self.plan, places)
+
+        grid = self.model.table(("bound grid", self.beta), build)
+        head = BoundHead(
+            routes=found.routes,
+            grid=grid,
+            weights=assembly.tuning(
+                "bound worm", BoundWeights, lambda: first_weights(found.kinds, grid)
+            ),
+            hops=assembly.counter("bound hop"),
+            shifts=assembly.counter("head shift"),
+            jump=np.zeros(assembly.sites, np.int32),
+            open_sites=np.zeros(assembly.sites, np.int32),
+        )
+        is_late = grid.output_start[len(grid.lag) // 2] < grid.output_start[-1]
+        doors = 1 + int(is_late and not self.plan.sector)
+        own = BoundWorms(head=head, entries=assembly.counter("source"), timed_doors=doors)
+        assembly.add(When.WITH_SOURCES, bound_worms, own)
 
     def _seam(self, assembly: Assembly, owner: str) -> Seam:
         tables, sites = assembly.tables, assembly.sites
@@ -131,10 +173,12 @@ class SeamWorm(Move):
             numbers = {kind: k for k, kind in enumerate(sorted(set(self._kinds)), 1)}
             heads = range(len(plan.parts) - len(plan.heads), len(plan.parts))
             return Sources(
-                op=np.array(self.parts),
-                value=plan.part_values()[self.parts],
+                op=np.array(self._sourced),
+                value=plan.part_values()[self._sourced],
                 kind=np.array([numbers[kind] for kind in self._kinds]),
-                size=np.array([max(t.bound() for t in plan.parts[op].terms) for op in self.parts]),
+                size=np.array(
+                    [max(t.bound() for t in plan.parts[op].terms) for op in self._sourced]
+                ),
                 heads=build_lookup(assembly.tables, heads),
                 grid=build_grid(plan, self._places),
             )
@@ -145,7 +189,7 @@ class SeamWorm(Move):
     def _kinds(self) -> list[tuple[bool, int]]:
         """For each source: whether it belongs to the response, and how many sites it shifts."""
         plan = self.plan
-        return [(op >= plan.first_tail, len(plan.parts[op].shifts)) for op in self.parts]
+        return [(op >= plan.first_tail, len(plan.parts[op].shifts)) for op in self._sourced]
 
     @cached_property
     def _places(self) -> dict[int, list[int]]:
@@ -154,7 +198,9 @@ class SeamWorm(Move):
     @cached_property
     def _source_amount(self) -> float:
         visits = np.mean([self._wanted_visits(*kind) for kind in self._kinds])
-        return float(max(_SOURCE_STEPS, len(self.parts) / len(self.plan.hamiltonian.dims)) / visits)
+        return float(
+            max(_SOURCE_STEPS, len(self._sourced) / len(self.plan.hamiltonian.dims)) / visits
+        )
 
     def _wanted_visits(self, timed: bool, size: int) -> float:
         """Return how many steps an attempt to insert a source should lead to, on average."""

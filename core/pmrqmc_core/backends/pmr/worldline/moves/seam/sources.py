@@ -15,10 +15,8 @@ from pmrqmc_core.compiled.rng import below, uniform
 from ...state.chain import Chain, Counter, accept, record, running
 from ...state.grid import Grid, draw_jitter, has_output, lag_at, record_response, response_weight
 from ...state.kinks import PERIOD, random_time, unit, wrapped
-from ...state.legs import DEFECT
-from ...state.lines import insert_leg, locate, remove_leg, state_before
+from ...state.lines import state_before
 from ...state.stretch import (
-    apply_stretch,
     clear_proposal,
     keeps_charges,
     kink_amplitude,
@@ -27,7 +25,8 @@ from ...state.stretch import (
     stays_in_range,
     stretch_ratio,
 )
-from .excursion import commit_kink, seam_step
+from .cuts import commit_kink, commit_shift
+from .excursion import seam_step
 from .gap import Seam, change_gap, note_seam, seam_weight, set_home
 from .penalty import note_attempt
 
@@ -77,7 +76,7 @@ def _log_weight(seam: Seam, sources: Sources, trip: Excursion) -> float:
 @kernel
 def _shift_seam(chain: Chain, seam: Seam, sources: Sources, trip: Excursion) -> None:
     """Move an open seam to a neighbouring place, or a closed one to any. Accept with R · w′/w."""
-    rng, lines, last = chain.run.rng, chain.lines, len(sources.grid.lag) - 1
+    rng, last = chain.run.rng, len(sources.grid.lag) - 1
     if sources.value[trip.source] >= 0:
         if not seam.distance:
             _place_seam(seam, sources, trip, last - trip.place)
@@ -96,12 +95,7 @@ def _shift_seam(chain: Chain, seam: Seam, sources: Sources, trip: Excursion) -> 
     ratio, phase = stretch_ratio(chain, start, abs(ticks))
     log_w = seam.penalty.log_w
     if accept(chain, trip.shifts, ratio * math.exp(log_w[place] - log_w[trip.place])):
-        for k in range(seam.distance):
-            site = seam.open_sites[k]
-            insert_leg(lines, site, locate(lines, site, new), new, DEFECT)
-        apply_stretch(chain, start, abs(ticks))
-        for k in range(seam.distance):
-            remove_leg(lines, seam.open_sites[k], locate(lines, seam.open_sites[k], old))
+        commit_shift(chain, old, ticks)
         chain.phase *= phase
         _place_seam(seam, sources, trip, place)
 
@@ -192,7 +186,7 @@ def source_worm(chain: Chain, seam: Seam, sources: Sources, trip: Excursion, sha
         change_gap(chain, seam, op, 1)
         set_home(chain, seam, -1)
         return
-    commit_kink(chain, seam, op, trip.time, above, True)
+    commit_kink(chain, seam.time, op, trip.time, above, True)
     chain.phase *= unit(value)
     scale = share * 2 * count * sources.size[source] * _EXIT
     sweeps = min(1 + chain.pace.sweeps, _MOST_SWEEPS)
@@ -215,7 +209,7 @@ def source_worm(chain: Chain, seam: Seam, sources: Sources, trip: Excursion, sha
             if uniform(run.rng) * ratio < 1:
                 propose_op(chain, op, 1 if above else -1)
                 change_gap(chain, seam, op, 1)
-                commit_kink(chain, seam, op, trip.time, above, False)
+                commit_kink(chain, seam.time, op, trip.time, above, False)
                 set_home(chain, seam, -1)
                 chain.phase *= unit(value).conjugate()
                 return
