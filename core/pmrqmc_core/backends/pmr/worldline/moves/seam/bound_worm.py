@@ -161,7 +161,7 @@ def _level(own: BoundWorms) -> None:
 def _excursion(chain: Chain, own: BoundWorms, share: float) -> None:
     """Make one of the T tails at one of D doors, and measure until the head is back and leaves.
 
-    It does so in half of its steps there. Beside a closed walk, a step then weighs w/(T·D·w₀), where
+    It does so in half of its steps there. Beside a closed walk a step then weighs w/(T·D·w₀), where
     w₀ is the weight at the doors.
     """
     run, head, tails = chain.run, own.head, len(own.head.routes.kind)
