@@ -1,5 +1,6 @@
 """A small random model with given features, written for the package and as dense matrices."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from models import Dense, Lazy, plus_hc, product
 _UNCUT_LEVELS, _MODE_LEVELS, _BATH_LEVELS = 7, 10, 7
 _MODE_FREQUENCY, _BATH_FREQUENCY, _BATH_COUPLING = 2.5, 3.5, 0.9
 _MOST_STATES = 450
+_STATIC = ("expect", "variance", "derive", "ground state")
 _UNITS = {"all tiny": 1e-9, "all huge": 1e9}
 
 
@@ -99,7 +101,8 @@ def _draw_sites(features, rng):
     cut = features.species == "cut bosons" or (kinds == "cbs" and rng.random() < 0.3)
     cutoff = int(rng.integers(2, 5)) if cut else None
     sites = []
-    for k in range(rng.integers(max(features.width, 2), 6)):
+    count = rng.integers(max(features.width, 2), 6)
+    for k in range(6 if features.couplings == "hops" else count):
         kind = "b" if not kinds else kinds[k] if k < len(kinds) else str(rng.choice(list(kinds)))
         spin = 2 if features.species == "qubits" else int(rng.choice([2, 3, 3, 4]))
         levels = {"c": 2, "b": cutoff or _UNCUT_LEVELS, "s": spin}[kind]
@@ -155,6 +158,7 @@ class _Writer:
         finite = not any(site.kind == "b" and site.levels > 3 for site in sites)
         self.keeps_parity = features.sector == "nonlinear" and finite and rng.random() < 0.8
         self.keeps_number = features.sector != "none" and not self.keeps_parity
+        self.has_hops = features.couplings == "hops"
 
     def write(self, unit, size):
         rng, f, sites = self.rng, self.features, self.sites
@@ -165,6 +169,8 @@ class _Writer:
             widths = [1] * len(sites)
         terms = [self._term(width, turned=True) for width in widths]
         H += sum(plus_hc(self._coupling() * term) for term in terms)
+        if self.has_hops:
+            H += self._hops()
         if f.width > 1:
             H += rng.uniform(-1, 1) * self._diagonal(f.width, turned=True)
         if f.scale == "one tiny":
@@ -173,6 +179,8 @@ class _Writer:
             H += self._pinning()
         diagonal = self._diagonal(rng.integers(1, 3)) + 0.5 * self._diagonal(1)
         a = terms[0] if rng.random() < 0.3 else self._term(rng.integers(1, 4), conserving=False)
+        if self.has_hops:
+            a, far = self._far_apart()
         if f.mode:
             b = self.notation.b(self.mode.index)
             drive = self._diagonal(1, turned=f.quantity != "stiffness")
@@ -184,12 +192,26 @@ class _Writer:
         hermitian = size * plus_hc(a) + shift
         a = (0.6 + 0.8j) * a if f.observable == "not Hermitian" else hermitian
         b = a.dag() if rng.random() < 0.6 else size * self._term(1, conserving=False)
+        b = far if self.has_hops and rng.random() < 0.5 else b
         finite = [site for site in sites if not site.uncut]
         turned = f.basis == "auto" and f.quantity not in ("stiffness", "snapshots")
         coupling = self._centred(finite[-1], turned) if finite else None
         position = sum(k * self._number(site) for k, site in enumerate(sites))
         diagonal = size * diagonal + shift
         return Written(unit * H, self._sector(), coupling, a, b, hermitian, diagonal, position)
+
+    def _hops(self):
+        bonds = [
+            x for x in itertools.pairwise(self.sites) if self._is_allowed(x, np.array([1, -1]))
+        ]
+        each = (self._lower(i).dag() * self._lower(j) for i, j in bonds)
+        return -sum(plus_hc(self.rng.uniform(0.8, 1.5) * hop) for hop in each)
+
+    def _far_apart(self):
+        """Return operators that move one or two particles, between the two ends of the sites."""
+        count, sites = int(self.rng.integers(1, 3)), self.sites
+        a, b = (product(map(self._lower, own[:count])) for own in (sites, sites[::-1]))
+        return a * b.dag() if self.features.quantity in _STATIC else a, b.dag()
 
     def _draw_turn(self, site):
         """A turn that leaves the charges diagonal is a change of phases."""
@@ -263,7 +285,7 @@ class _Writer:
     def _is_allowed(self, chosen, steps):
         if sum(site.kind == "c" for site, step in zip(chosen, steps, strict=True) if step) % 2:
             return False
-        if self.keeps_number:
+        if self.keeps_number or self.has_hops:
             return 2 not in steps and not steps.sum()
         return not (self.keeps_parity and np.count_nonzero(steps) % 2)
 

@@ -18,7 +18,8 @@ class Features(NamedTuple):
     """The most sites in a term of H."""
     couplings: str
     """Their signs. Flips are negative, and raise each site as they lower it, as X·X does. Fields
-    are flips of single sites, beside wide terms that are all diagonal."""
+    are flips of single sites, beside wide terms that are all diagonal. Hops, which must be asked
+    for, make a longer chain, with observables that move particles from one end to the other."""
     turned: bool
     """Whether H is written in a basis that hides its structure."""
     mode: bool

@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pytest
 
 from differential.features import (
@@ -10,6 +11,7 @@ from differential.features import (
     covering,
     is_promised,
     pairs_of,
+    random_features,
 )
 from differential.judging import judge
 from differential.quantities import QUANTITIES
@@ -51,6 +53,14 @@ def test_every_pair_of_features(quantity):
         plain = [(seed, PLAIN._replace(quantity=quantity, method="lanczos")) for seed in range(8)]
     longer = plain if quantity == "correlation matrix" else ()  # Its worst entry counts.
     check([case for case in CASES if case[1].quantity == quantity] + plain, longer)
+
+
+@pytest.mark.parametrize("quantity", ["expect", "correlation", "susceptibility"])
+def test_operators_that_move_particles_far(quantity):
+    fixed = {"quantity": quantity, "couplings": "hops", "method": "worldline", "bath": False}
+    fixed |= {"width": 2, "mode": False}
+    each = enumerate(["qubits", "fermions", "spins", "cut bosons"] * 2)
+    check([(k, random_features(np.random.default_rng(k), species=x, **fixed)) for k, x in each])
 
 
 @pytest.mark.parametrize(
