@@ -42,7 +42,11 @@ def fermions(s):
 
 def spins_one(s):
     a, z = ([s.s(i, qt.jmat(1, axis)) for i in range(5)] for axis in "-z")
-    return 0.5 * hops(a, grid(5)) - sum(x * x for x in z), [a[i] ** 2 for i in (0, 2, 3)], sum(z)
+    return (
+        0.5 * hops(a, grid(5)) - sum(x * x for x in z),
+        [a[0] ** 2, a[2] * a[3], a[3] ** 2],
+        sum(z),
+    )
 
 
 def bosons(s):
