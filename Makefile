@@ -38,6 +38,7 @@ bench: $(VENV)/.alps $(VENV)/.quspin $(VENV)/.test
 	$(BIN)/python benchmarks/targets.py
 	$(BIN)/python benchmarks/measuring_cost.py
 	$(BIN)/python benchmarks/steps.py
+	$(BIN)/python benchmarks/pairs.py
 
 # A venv that fails or is interrupted half-way has a python but no pip, so a stamp marks the end.
 $(VENV)/.made:

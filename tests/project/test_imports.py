@@ -40,7 +40,7 @@ ORDERS = {
     CORE: """limits deadline collector compiled form problem statistics storage running tempering
         backends quantities driver cooling""",
     CORE / "backends": "protocol * registry",
-    CORE / "cooling": "connected series climb limit",
+    CORE / "cooling": "connected series probes climb limit",
     PMR: "analysis bases modes planning sampling walk worldline sampler_choice rewriting backend",
     PMR / "worldline": """state memory model assembly component variates measuring moves registry
         mix sharing remembering sweep winding lingering pooling fits worldline_sampler

@@ -10,7 +10,10 @@ from differential.oracle import Thermal
 from models import Dense, Lazy, assert_agrees, grid, heisenberg, plus_hc
 from pmrqmc_core.backends.determinant.lattice import walker
 from pmrqmc_core.cooling import limit, series
-from study_models import SAMPLED, Z, both, hubbard, ring
+from pmrqmc_core.cooling.probes import slow_patterns
+from pmrqmc_core.cooling.series import RunSeries
+from pmrqmc_plugin._solvers.call import calling
+from study_models import SAMPLED, X, Z, both, hubbard, ring
 
 
 def test_a_ground_state_beside_a_finite_temperature(tmp_path):
@@ -119,3 +122,22 @@ def test_a_short_projection_is_measured_far_from_the_trial_state(monkeypatch):
     settings = SAMPLED | {"method": "determinant", "target_tol": 0.0007}
     found = pmr.thermal_expect(op, H, math.inf, **settings)
     assert_agrees(found, Thermal(h).expect(dense, math.inf), 0.0007)
+
+
+@pytest.mark.parametrize(("coupling", "least", "most"), [(1, 1, 3), (0, 12, 30)])
+def test_an_ordered_phase_counts_as_few_slow_patterns_and_free_spins_as_many(coupling, least, most):
+    z, x = ([Lazy().s(i, m) for i in range(24)] for m in (Z, X))
+    H = -sum(coupling * z[i] * z[i - 1] + 0.01 * x[i] for i in range(24))
+    with calling(H, math.inf, SAMPLED | {"basis": "given"}) as call:
+        call.convert([])
+        found = slow_patterns(RunSeries(call.problem, None, call.settings, call.clock), 8, 1)
+    assert least <= found <= most
+
+
+def test_the_energy_of_an_ordered_phase_needs_no_huge_beta():
+    z, x = ([Lazy().s(i, m) for i in range(32)] for m in (Z, X))
+    H = -sum(z[i] * z[i - 1] + 0.5 * x[i] for i in range(32))
+    exact = -np.abs(1 + 0.5 * np.exp(1j * np.pi * np.arange(1, 64, 2) / 32)).sum()
+    result = pmr.thermal_solve(H, math.inf, target_tol=0.02, **SAMPLED)
+    assert_agrees(result.energy, exact, 0.02)
+    assert result.stats["beta reached"] <= 256

@@ -8,12 +8,15 @@ from pmrqmc_core.backends.pmr.backend import PMR
 from pmrqmc_core.backends.protocol import Backend, Offer, Prepared
 from pmrqmc_core.problem.measurements import Averages, LowestLine, Spectrum
 from pmrqmc_core.problem.problem import Question
+from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.running.session import Session
 from pmrqmc_core.running.sign_trial import assured_sign
 
 BACKENDS: list[Backend] = [WICK, PMR, DETERMINANT, LANCZOS]
 _ROUNDING = 1e-9
 """How far below 1 a sign may be, with no walk that has a phase."""
+_RIVAL_SAMPLES, _LONGEST_TRIAL = 16, SECOND
+"""A trial of the sign may go on for the work of so many samples of the rival, up to a limit."""
 _UNTRIED = (
     'Leave method out, to try the others. Among them, method="lanczos" has no sign problem, and '
     "reaches about 28 qubits."
@@ -77,15 +80,19 @@ def _cheapest(offers: list[Offer]) -> tuple[Offer, float | None]:
     for offer in by_cost:
         if offer.cost >= least or (offer is best is by_cost[-1] and least == math.inf):
             break
-        sign = _sign(offer)
+        sign = _sign(offer, by_cost[-1].cost)
         if offer.cost < least * sign**2:
             best, least, found = offer, offer.cost / sign**2, sign
     return best, found
 
 
-def _sign(offer: Offer) -> float:
+def _sign(offer: Offer, rival: float = 0.0) -> float:
+    """The dearer a ``rival``'s sample is, the longer a trial may take to beat it."""
+    needed, work = math.sqrt(offer.cost / (rival or 1)), min(_RIVAL_SAMPLES * rival, _LONGEST_TRIAL)
     try:
-        return 1.0 if offer.sign_free or not offer.trial else assured_sign(offer.trial())
+        if offer.sign_free or not offer.trial:
+            return 1.0
+        return assured_sign(offer.trial(), needed, work)
     except ValueError:  # Its sampler would pass a limit.
         return 0.0
 

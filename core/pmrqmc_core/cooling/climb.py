@@ -10,12 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmrqmc_core.cooling.probes import probe, slow_patterns
 from pmrqmc_core.cooling.series import BRIEF, RunSeries, scales
-from pmrqmc_core.form.terms import Band, Product
-from pmrqmc_core.problem.measurements import Averages, Response
-from pmrqmc_core.problem.problem import Operand, Problem
 from pmrqmc_core.quantities.quantity import Quantity
-from pmrqmc_core.quantities.two_point import TwoPoint
 from pmrqmc_core.running.runner import Finished
 from pmrqmc_core.statistics.doubts import DISAGREEMENT, LOST_SIGN
 from pmrqmc_core.statistics.drift import SIGMAS
@@ -43,6 +40,11 @@ _FARTHEST_LEAP = 8
 """The most that the long runs go past the last short one."""
 _COLDER = {4: 16, 2: 5}
 """Factors past the plateau, and how often the long runs must then fit in the work that is left."""
+_DOUBLET, _FEW_DOUBLETS = 0.28, 3.0
+"""β times the most energy that two levels can hold above the lower one. More such pairs than the
+second number are worth a run to count them."""
+_HELD_SHARE = 0.5
+"""Of an energy's tolerance, for what such levels hold."""
 _TOO_LONG = "a larger one would take too long"
 
 
@@ -50,8 +52,8 @@ class Climb(NamedTuple):
     beta: float
     obstacle: str = ""
     """Why β could not be raised as far as it should."""
-    doublets: float = 0.0
-    """Roughly how many two-level systems are left under the temperature."""
+    held: float = 0.0
+    """β times the most energy that the levels under the temperature may hold, if they are left."""
     colder: int = 1
     """A factor on β that costs little. An energy's error for given work does not depend on it."""
 
@@ -77,18 +79,21 @@ class _ShortRun(NamedTuple):
         return self.beta * allowed / (_LONG_SWEEPS * self.run.ensemble.rate)
 
 
-def climb(series: RunSeries, least: float = 0.0, margin: int = 1) -> Climb:
-    """Return ``margin`` times a β past which short runs see no change, as far as it is in reach."""
+def climb(series: RunSeries, least: float = 0.0, margin: int = 1, is_energy: bool = False) -> Climb:
+    """Return ``margin`` times a β past which short runs see no change, as far as it is in reach.
+
+    If all that is asked for ``is_energy``, levels may be left that hold little of it.
+    """
     usual, weakest, strongest = scales(series.problem)
     if series.problem.projected:  # No susceptibility would show the exchange 4t²/U.
         weakest *= min(4 * weakest / strongest, 1)
-    probe, degenerate = _probe(series.problem), max(_DEGENERATE / usual, _WEAKEST / weakest)
-    last, plateau = _short_run(series, probe, max(_FIRST / usual, least)), math.inf
-    cools, obstacle = True, _TOO_LONG
+    watched, degenerate = probe(series.problem), max(_DEGENERATE / usual, _WEAKEST / weakest)
+    last, plateau = _short_run(series, watched, max(_FIRST / usual, least)), math.inf
+    cools, obstacle, patterns = True, _TOO_LONG, None
     # A plateau is tested further only while that is cheap.
     while _affords(series, last, _STEP * (1 if math.isinf(plateau) else _THRIFT)):
         try:
-            now = _short_run(series, probe, beta := _STEP * last.beta)
+            now = _short_run(series, watched, beta := _STEP * last.beta)
         except (ValueError, TimeoutError):
             obstacle = "a larger one would pass a limit"
             break
@@ -105,12 +110,26 @@ def climb(series: RunSeries, least: float = 0.0, margin: int = 1) -> Climb:
         if grows and not cools and beta >= degenerate:
             obstacle = ""
             break
+        if grows and not cools and is_energy:
+            if (
+                patterns is None
+                and _doublets(last) > _FEW_DOUBLETS
+                and _affords(series, last, _STEP)
+            ):
+                patterns = slow_patterns(series, beta, _SHARE)
+            held = _DOUBLET * min(_doublets(last), patterns or math.inf)
+            if held < _HELD_SHARE * _tolerance(series, last) * beta:
+                return Climb(beta, _TOO_LONG, held)
         if beta * usual > LAST:
             obstacle = "the values still change"
             break
     if plateau < math.inf:
         return _at_plateau(series, last, margin * plateau, max(plateau / _STEP, least))
-    return _short_of_plateau(series, last, least, obstacle, cools)
+    beta = _beta_in_reach(series, last, least, obstacle)
+    if obstacle != _TOO_LONG or cools:
+        return Climb(beta, obstacle)
+    doublets = _doublets(last) * max(last.beta / beta, 1)
+    return Climb(beta, obstacle, _DOUBLET * min(doublets, patterns or math.inf))
 
 
 def _at_plateau(series: RunSeries, last: _ShortRun, plateau: float, least: float) -> Climb:
@@ -121,27 +140,30 @@ def _at_plateau(series: RunSeries, last: _ShortRun, plateau: float, least: float
     return Climb(min(plateau, reach), colder=next(colder, 1))
 
 
-def _short_of_plateau(
-    series: RunSeries, last: _ShortRun, least: float, obstacle: str, cools: bool
-) -> Climb:
-    """The long runs then take the largest β that they can, if only time was lacking."""
+def _beta_in_reach(series: RunSeries, last: _ShortRun, least: float, obstacle: str) -> float:
+    """Short of a plateau, the long runs go as far as they can, if only time was lacking."""
     leaps = obstacle == _TOO_LONG and last.is_sign_free and series.settings.goal.timeout
     beta = min(last.reach(series), last.beta * (_FARTHEST_LEAP if leaps else 1))
-    beta = max(beta, last.beta / _STEP, least)
-    if not obstacle:
-        return Climb(beta)
-    doublets = max(4 * last.found.value[-1].real / min(beta, last.beta), 1)
-    obstacle = obstacle or _TOO_LONG
-    return Climb(beta, obstacle, doublets if obstacle == _TOO_LONG and not cools else 0)
+    return max(beta, last.beta / _STEP, least)
 
 
-def _short_run(series: RunSeries, probe: Quantity, beta: float) -> _ShortRun:
+def _doublets(short: _ShortRun) -> float:
+    """Return how many free spins would give the probe's response."""
+    return float(max(4 * short.found.value[-1].real / short.beta, 1))
+
+
+def _tolerance(series: RunSeries, short: _ShortRun) -> float:
+    absolute, relative = series.settings.goal.tolerance or (0, 0)
+    return float(absolute + relative * abs(short.found.value[MEAN_ENERGY]))
+
+
+def _short_run(series: RunSeries, watched: Quantity, beta: float) -> _ShortRun:
     """If its response is vague, a longer run reports in its place."""
     before = series.clock.elapsed()
-    (run,) = series.run_on_part(probe, [beta], BRIEF, _SHARE).runs
+    (run,) = series.run_on_part(watched, [beta], BRIEF, _SHARE).runs
     short = _ShortRun(beta, run, run.ensemble.work, max(series.clock.elapsed() - before, 1e-3))
     if _is_vague(short.found, beta) and _affords(series, short, _REPEAT):
-        (run,) = series.run_on_part(probe, [beta], BRIEF, _SHARE, 2 * _REPEAT).runs
+        (run,) = series.run_on_part(watched, [beta], BRIEF, _SHARE, 2 * _REPEAT).runs
     return short._replace(run=run)
 
 
@@ -168,21 +190,3 @@ def _is_stuck(warm: Estimates, cold: _ShortRun) -> bool:
 
 def _is_vague(found: Estimates, beta: float) -> bool:
     return bool(found.stderr[-1] > max(_VAGUE * abs(found.value[-1]), _FAINT * beta))
-
-
-def _probe(problem: Problem) -> Quantity:
-    """Return the susceptibility of Σ w·level/(highest level), with fixed, random weights w.
-
-    They are complex, as two states are then far less likely to have nearly the same sum.
-    """
-    if problem.projected:
-        return Quantity(Averages(), (problem.hamiltonian,), str)
-    rng, products = np.random.default_rng(0), []
-    for site, dim in enumerate(problem.dims):
-        values = tuple(np.linspace(0, 1, dim) + 0j) if dim else (0j, 1 + 0j)
-        weight = rng.uniform(0.5, 1.5) * np.exp(2j * np.pi * rng.random())
-        if dim or not any(problem.dims):  # An uncut mode could no longer be summed exactly.
-            products.append(Product(complex(weight), ((site, (Band(0, values),)),)))
-    adjoint = [x._replace(coefficient=x.coefficient.conjugate()) for x in products]
-    a, b = (Operand(problem.hamiltonian.terms._replace(products=x)) for x in (adjoint, products))
-    return TwoPoint(Response("susceptibility"), (a, b), str)

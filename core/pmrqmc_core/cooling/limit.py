@@ -31,8 +31,6 @@ _WIDEST_STEP = 4
 """Of β between the long runs. The wider it is, the less precise the warm run need be."""
 _COLD_SHARE = 0.95
 """Of the time that is left. The rest is for the analysis."""
-_DOUBLET = 0.28
-"""β times the most energy that two levels can hold above the lower one."""
 
 
 class Route(NamedTuple):
@@ -84,13 +82,12 @@ def solve_at_any_beta(
 def _limit(series: RunSeries, quantity: Quantity, betas: list[float], is_energy: bool) -> Solution:
     # Other operators than H stand only β/4 from a trial state.
     margin = 4 if series.problem.projected and not is_energy else 1
-    reached = climb(series, 4 * max(quantity.measurement.taus, default=0), margin)
+    reached = climb(series, 4 * max(quantity.measurement.taus, default=0), margin, is_energy)
     solution, beta, left, still_moves = _long_runs(series, quantity, betas, reached, is_energy)
     obstacle = reached.obstacle or "the values still change" * still_moves
     cold = solution.runs[betas.index(math.inf)]
-    if reached.doublets and is_energy:
-        held = _DOUBLET * reached.doublets / beta
-        left, obstacle = np.hypot(left, held * cold.report.watched), ""
+    if reached.held and is_energy:
+        left, obstacle = np.hypot(left, reached.held / beta * cold.report.watched), ""
     report = cold.report.widened(left)
     report.estimates.value[SPECIFIC_HEAT] = report.estimates.stderr[SPECIFIC_HEAT] = 0
     each = zip(solution.runs, betas, strict=True)

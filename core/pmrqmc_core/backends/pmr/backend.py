@@ -1,5 +1,6 @@
 """The PMR samplers as a back end: from a question, through its rewriting, to the samplers."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -62,7 +63,10 @@ def offer(question: Question, session: Session) -> Offer:
     if suspect and not plan.layout.sign_free and decide_sign(plan.hamiltonian).sign_free is False:
         raise UnableError(Snapshots.refusal)
     beta, prepare = max(question.betas), _Preparer(question, session, rewriting, searched)
-    cost = _SAMPLE_WORK * len(plan.hamiltonian.dims) * (1 + beta * typical_term(plan.hamiltonian))
+    # A strong diagonal term makes no further kinks.
+    h = plan.hamiltonian
+    rate = min(typical_term(h), 2 * typical_term(replace(h, diagonal=())) or math.inf)
+    cost = _SAMPLE_WORK * len(h.dims) * (1 + beta * rate)
     return Offer(plan.layout.sign_free, cost, prepare, partial(make_sampler, plan, beta, "auto"))
 
 
