@@ -12,7 +12,7 @@ from pmrqmc_core.deadline import check_deadline
 
 from .cells import MOST_SITES, Cells
 from .matrices import Matrices, Matrix
-from .scattering import LEGS, STEPS, UPPER, WAY_BITS, WAYS, scatter
+from .scattering import END, LEGS, STEPS, UPPER, WAY_BITS, WAYS, scatter
 
 EXIT_BITS = 30
 WALLED, WEIGHED = 1, 2
@@ -127,7 +127,7 @@ def build_loop_tables(plan: Plan, cells: Cells, matrices: Matrices, ceiling: Int
         .clip(max=1 << EXIT_BITS)
         .astype(np.int32),
         exits=exits + (exits[exit_alias].astype(np.int64) << 32),
-        can_end=bool(np.any(starts & ((1 << WAY_BITS) - 1) != LEGS * STEPS)),
+        can_end=bool(np.any(starts & ((1 << WAY_BITS) - 1) != END)),
         flags=flags,
         rise_start=np.cumsum([0, *(STEPS * len(x) for x in matrices.outside)]),
         rise=np.concatenate([_rises(x) for x in matrices.outside]),
