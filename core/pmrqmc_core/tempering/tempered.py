@@ -53,7 +53,7 @@ def tempered(sampler: Sampler[Any], asked: bool | None, cleared: float = 0.0) ->
     """
     if not isinstance(sampler, Temperable):
         return sampler
-    return Tempered(sampler, asked, sampler.beta <= cleared and asked is None)
+    return Tempered(sampler, asked, 0 < sampler.beta <= cleared and asked is None)
 
 
 class Tempered(Sampler[TemperedState]):

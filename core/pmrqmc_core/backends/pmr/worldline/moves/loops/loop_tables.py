@@ -12,7 +12,7 @@ from pmrqmc_core.deadline import check_deadline
 
 from .cells import MOST_SITES, Cells
 from .matrices import Matrices, Matrix
-from .scattering import END, LEGS, STEPS, UPPER, WAY_BITS, WAYS, scatter
+from .scattering import END, STEPS, UPPER, WAY_BITS, WAYS, scatter
 
 EXIT_BITS = 30
 WALLED, WEIGHED = 1, 2

@@ -62,9 +62,8 @@ def first_weights(kinds: dict[Kind, int], grid: Grid) -> BoundWeights:
     for kind, reach in kinds.items():
         goals = 2 * np.flatnonzero(np.diff(grid.output_start)) if kind.timed else np.zeros(1)
         times = (_NEAR + np.abs(cells - cells.clip(0, goals.max()))) ** -2
-        times = (1 - _MEASURED) * times / times.sum() + _MEASURED * np.isin(cells, goals) / len(
-            goals
-        )
+        times *= (1 - _MEASURED) / times.sum()
+        times[np.isin(cells, goals)] += _MEASURED / len(goals)
         rows.append(np.append(times, np.full(reach + 1, 1 / (reach + 1))))
     wanted, start = np.concatenate(rows), np.cumsum([0, *map(len, rows)])
     return BoundWeights(start=start, log_w=0 * wanted, wanted=wanted, steps=np.zeros(len(rows)))
@@ -111,9 +110,8 @@ def _toggle_ends(chain: Chain, head: BoundHead, sign: int) -> bool:
     for at in range(routes.tail_start[head.tail], routes.tail_start[head.tail + 1]):
         site = routes.tail_site[at]
         propose(chain, site, change * routes.tail_jump[at])
-        if sign > 0 and not fits(
-            chain, site, state_before(chain.lines, site, now) + chain.delta[site]
-        ):
+        state = state_before(chain.lines, site, now) + chain.delta[site]
+        if sign > 0 and not fits(chain, site, state):
             return False
     open_cut(chain, now)
     open_cut(chain, head.tail_time)
@@ -142,11 +140,8 @@ def _level(own: BoundWorms) -> None:
     """Bring the tuned weights at the doors back to 1, and limit their climb away from there."""
     head, log_w = own.head, own.head.weights.log_w
     kind, first = head.routes.kind[head.tail], cell_bin(head, 0.0)
-    start, end, shells = (
-        head.weights.start[kind],
-        head.weights.start[kind + 1],
-        first + last_cell(head) + 1,
-    )
+    start, end = head.weights.start[kind], head.weights.start[kind + 1]
+    shells = first + last_cell(head) + 1
     door, home, turn = log_w[first], log_w[shells], first + (shells - first) // _doors(own)
     for at in range(start, end):
         log_w[at] -= door if at < shells else home

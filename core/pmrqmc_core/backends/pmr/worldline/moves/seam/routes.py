@@ -76,6 +76,8 @@ class Found(NamedTuple):
     kinds: dict[Kind, int]
     """For each, how far the farthest head lies from its tail, summed over its particles."""
     parts: set[int]
+    void: list[int]
+    """Those of the parts of a that pair with no part of b."""
 
 
 def find_routes(plan: Plan, parts: list[int]) -> Found | None:
@@ -99,7 +101,9 @@ def find_routes(plan: Plan, parts: list[int]) -> Found | None:
             builder.add_static(op, cut)
     if ends:
         builder.add_timed(*ends)
-    return Found(*builder.result(), {*cuts, *(tails if ends else ())}) if cuts or ends else None
+    timed = set(tails if ends else ())
+    void = sorted(timed.difference(op for op, _ in ends[0])) if ends else []
+    return Found(*builder.result(), timed.union(cuts), void) if cuts or ends else None
 
 
 def _moving(plan: Plan, transport: Transport, op: int) -> list[Jumps]:

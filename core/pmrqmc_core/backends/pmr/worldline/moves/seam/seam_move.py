@@ -131,6 +131,7 @@ class SeamWorm(Move):
             jump=np.zeros(assembly.sites, np.int32),
             open_sites=np.zeros(assembly.sites, np.int32),
         )
+        assembly.chain.run.visits[found.void] = -1
         is_late = grid.output_start[len(grid.lag) // 2] < grid.output_start[-1]
         doors = 1 + int(is_late and not self.plan.sector)
         own = BoundWorms(head=head, entries=assembly.counter("source"), timed_doors=doors)
@@ -161,7 +162,7 @@ class SeamWorm(Move):
         head = max((len(part.shifts) for part in self.plan.heads), default=0)
         kinds = [(0, 0, _VISITS)] + [
             (size, size + 2 * head * timed, self._wanted_visits(timed, size))
-            for timed, size in sorted(set(self._kinds))
+            for timed, size in sorted(set(self._kinds.values()))
         ]
         widths = [len(part.shifts) for part in form.permutations]
         return first_penalty(form.dims, widths, kinds, len(self._places))
@@ -170,12 +171,12 @@ class SeamWorm(Move):
         plan = self.plan
 
         def build() -> Sources:
-            numbers = {kind: k for k, kind in enumerate(sorted(set(self._kinds)), 1)}
+            numbers = {kind: k for k, kind in enumerate(sorted(set(self._kinds.values())), 1)}
             heads = range(len(plan.parts) - len(plan.heads), len(plan.parts))
             return Sources(
                 op=np.array(self._sourced),
                 value=plan.part_values()[self._sourced],
-                kind=np.array([numbers[kind] for kind in self._kinds]),
+                kind=np.array([numbers[self._kinds[op]] for op in self._sourced]),
                 size=np.array(
                     [max(t.bound() for t in plan.parts[op].terms) for op in self._sourced]
                 ),
@@ -186,10 +187,13 @@ class SeamWorm(Move):
         return self.model.table(("sources", self.beta), build)
 
     @cached_property
-    def _kinds(self) -> list[tuple[bool, int]]:
-        """For each source: whether it belongs to the response, and how many sites it shifts."""
+    def _kinds(self) -> dict[int, tuple[bool, int]]:
+        """For each part: whether it belongs to the response, and how many sites it shifts.
+
+        Those of the bound worm count too, as released checkpoints have numbered their kinds.
+        """
         plan = self.plan
-        return [(op >= plan.first_tail, len(plan.parts[op].shifts)) for op in self._sourced]
+        return {op: (op >= plan.first_tail, len(plan.parts[op].shifts)) for op in self.parts}
 
     @cached_property
     def _places(self) -> dict[int, list[int]]:
@@ -197,7 +201,7 @@ class SeamWorm(Move):
 
     @cached_property
     def _source_amount(self) -> float:
-        visits = np.mean([self._wanted_visits(*kind) for kind in self._kinds])
+        visits = np.mean([self._wanted_visits(*self._kinds[op]) for op in self._sourced])
         return float(
             max(_SOURCE_STEPS, len(self._sourced) / len(self.plan.hamiltonian.dims)) / visits
         )

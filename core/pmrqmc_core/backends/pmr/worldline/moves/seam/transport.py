@@ -37,8 +37,9 @@ class Transport:
         self.species: list[int] = csgraph.connected_components(hops, directed=False)[1].tolist()
         self._spare, self._unconserved = Counter(self.species), set[int]()
         widest = Counter[int]()
-        for part in form.permutations:
-            widest |= Counter(self.species[site] for site in part.sites)
+        for part in form.permutations if self.raising else ():
+            for kind, size in Counter(self.species[site] for site in part.sites).items():
+                widest[kind] = max(widest[kind], size)
             if (each := self.jumps(part)) is None:
                 self._unconserved.update(self.species[site] for site, _ in part.shifts)
             self._unconserved.update(kind for x in each or () for kind in self.charges(x))

@@ -99,9 +99,11 @@ def test_pairs_at_two_times(model, fixed):
         assert_agrees(found[k], value, tolerance)
 
 
+@pytest.mark.bounds
 def test_the_susceptibility_of_a_pair_field():
+    """Its diagonal part pairs with no head, and must not count as unvisited."""
     H, pairs, dense, exact, run = both(hard_cores, False)
-    a, b = plus_hc(sum(pairs)), plus_hc(sum(dense))
+    a, b = (plus_hc(sum(x)) + 0.5 * x[0].dag() * x[0] for x in (pairs, dense))
     found = pmr.thermal_susceptibility(a, a, H, 1.5, target_tol=0.03, **run)
     assert_agrees(found, exact.susceptibility(b, b, 1.5), 0.03)
 
