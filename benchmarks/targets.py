@@ -173,7 +173,7 @@ def long_range() -> Rows:
     yield "time for a given relative error, 32×32 ÷ 10×10 Rydberg atoms", ratio, 2.5
     spent, memory = in_new_process(LATTICE.format(RYDBERG.format(32)))
     yield "building all pairs of 32×32 Rydberg atoms and starting to sample (s)", spent, 5
-    yield "its peak memory (GB)", memory, 0.4
+    yield "its peak memory, without OpenFermion's 0.1 (GB)", memory, 0.4
 
 
 def throughput() -> Rows:

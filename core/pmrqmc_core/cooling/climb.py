@@ -110,7 +110,7 @@ def climb(series: RunSeries, least: float = 0.0, margin: int = 1, is_energy: boo
         if grows and not cools and beta >= degenerate:
             obstacle = ""
             break
-        if grows and not cools and is_energy:
+        if grows and not cools and is_energy and not series.problem.projected:
             if (
                 patterns is None
                 and _doublets(last) > _FEW_DOUBLETS
