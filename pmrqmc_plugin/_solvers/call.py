@@ -16,7 +16,7 @@ from pmrqmc_core.problem.problem import Operand, Problem
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.clock import Clock
 from pmrqmc_core.running.stopping import Goal
-from pmrqmc_core.statistics.covariance import coarse_enough, deviations
+from pmrqmc_core.statistics.covariance import influences
 from pmrqmc_plugin._arguments.problem import make_problem
 from pmrqmc_plugin._arguments.settings import Keywords, read_betas, read_settings
 from pmrqmc_plugin._messages.warnings import warn_about, warn_if_impossible
@@ -68,12 +68,9 @@ class Call:
         """Return the quantity at all temperatures, with its errors and their covariance."""
         runs, prepared, *_ = self.run(quantity)
         reports = [run.report for run in runs]
-        shape, tables = self.betas.shape + quantity.shape, []
+        shape, tables = self.betas.shape + quantity.shape, list(map(influences, reports))
         values = np.reshape([report.requested.value for report in reports], shape)
         errors = np.reshape([report.requested.stderr for report in reports], shape)
-        for report in reports:
-            series = coarse_enough(report.series, len(report.requested.value))
-            tables.append(deviations(series, report.request.formulas, report.requested))
         tables = [np.concatenate(tables)] if prepared.joint else tables  # One run served every β.
         if not np.all(quantity.real):
             return sampled(values, errors, Scatter.of(tables, shape))

@@ -1,10 +1,8 @@
 """The decay G(τ) = ⟨op†(τ) op⟩, from which gaps and spectra follow."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pmrqmc_adapters import Operator
 from pmrqmc_core.compiled.jit import Reals
@@ -14,8 +12,7 @@ from pmrqmc_core.form.sectors.conservation import violation
 from pmrqmc_core.problem.measurements import Correlations, Response
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.quantities.two_point import TwoPoint
-from pmrqmc_core.statistics.covariance import coarse_enough, covariance, deviations
-from pmrqmc_core.statistics.report import Report
+from pmrqmc_core.statistics.covariance import covariance, influences
 from pmrqmc_core.statistics.spectra import Data
 from pmrqmc_plugin._solvers.call import Call
 from pmrqmc_plugin._solvers.products import known_products
@@ -70,12 +67,6 @@ class Decays:
         errors = np.fmin(found.stderr, _HUGE)
         each = (slice(k * (self.count + 1), None, self.count**2) for k in range(self.count))
         return [Data(taus, values[k], _covariance(table[k], errors[k])) for k in each]
-
-
-def influences(report: Report) -> NDArray[Any]:
-    """Return the influence of each bin on each requested value."""
-    series = coarse_enough(report.series, len(report.requested.value))
-    return deviations(series, report.request.formulas, report.requested)
 
 
 def _covariance(rows: Reals, errors: Reals) -> Reals:

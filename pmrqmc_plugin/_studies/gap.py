@@ -16,7 +16,7 @@ from pmrqmc_core.problem.problem import Question
 from pmrqmc_core.quantities.quantity import Quantity
 from pmrqmc_core.running.budget import SECOND
 from pmrqmc_core.running.stopping import Goal
-from pmrqmc_core.statistics.covariance import noise_draws
+from pmrqmc_core.statistics.covariance import influences, noise_draws
 from pmrqmc_core.statistics.gaps import Gap, lowest_line
 from pmrqmc_core.statistics.spectra import Data
 from pmrqmc_core.statistics.variational import Mode, slowest_mode
@@ -24,7 +24,7 @@ from pmrqmc_plugin._arguments.problem import is_real
 from pmrqmc_plugin._arguments.settings import Keywords
 from pmrqmc_plugin._messages.warnings import MISSED, warn, warn_about, warn_of_obstacle
 from pmrqmc_plugin._solvers.call import Call, calling
-from pmrqmc_plugin._studies.decays import Decays, influences
+from pmrqmc_plugin._studies.decays import Decays
 from pmrqmc_plugin._values import sampled
 
 _TIMES, _DECAYS, _BETA_OVER_TAU = 20, 5.0, 4.0

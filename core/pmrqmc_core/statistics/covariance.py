@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pmrqmc_core.compiled.jit import Reals
 from pmrqmc_core.statistics.blocking import variance_of_mean
 from pmrqmc_core.statistics.jackknife import Estimates, Formulas, centred_shifts, leave_one_out
+from pmrqmc_core.statistics.report import Report
 from pmrqmc_core.statistics.series import Series
 
 _MOST_BINS, _FEWEST_BINS, _MOST_NUMBERS = 2048, 128, 1 << 23
@@ -43,6 +44,12 @@ def deviations(series: Series, quantities: Formulas, found: Estimates) -> NDArra
             pulls /= np.abs(pulls).max(axis=0)
             rows[which] = np.nan_to_num(pulls / np.linalg.norm(pulls, axis=0)).T
     return rows
+
+
+def influences(report: Report) -> NDArray[Any]:
+    """Return the `deviations` of a run's requested values."""
+    series = coarse_enough(report.series, len(report.requested.value))
+    return deviations(series, report.request.formulas, report.requested)
 
 
 def covariance(rows: NDArray[Any], stderr: Reals) -> NDArray[Any]:
