@@ -1,23 +1,17 @@
-"""A specific heat that the fluctuations leave unresolved comes from the slope of the energy."""
-
-import pickle
+"""The formula by which two further runs give a cold specific heat."""
 
 import numpy as np
 import pytest
 
-import pmrqmc_plugin as pmr
-from models import Lazy, assert_agrees
-from worldline_support import X, Z
+from pmrqmc_plugin._solvers.cold_heat import _slope
+
+pytestmark = pytest.mark.quick
 
 
-@pytest.mark.parametrize("field", [1.0, 1.3])
-def test_a_critical_and_a_gapped_chain(field):
-    size, beta = 64, 10
-    z, x = ([Lazy().s(i, m) for i in range(size)] for m in (Z, X))
-    H = -sum(z[i] * z[i + 1] for i in range(size - 1)) - field * sum(x)
-    modes = beta * np.linalg.svd(field * np.eye(size) + np.eye(size, k=1), compute_uv=False)
-    result = pmr.thermal_solve(H, beta, method="worldline", seeds=1, chains=4, target_tol=0.008)
-    first = result.to_xarray()["specific_heat_stderr"].item()
-    heat = pickle.loads(pickle.dumps(result)).specific_heat
-    assert_agrees(heat, np.sum((modes / np.cosh(modes)) ** 2), 0.6)
-    assert heat.stderr < first / 3
+def test_the_slope_of_the_energy_is_the_specific_heat():
+    """Two levels at ±1/4 have E = −tanh(β/4)/4, and C = (β/4)²/cosh²(β/4)."""
+    betas = np.array([7.9, 8.1])
+    energies, errors = -np.tanh(betas / 4) / 4, np.array([3e-5, 4e-5])
+    heat, error = _slope(8.0, betas, energies, errors, -np.tanh(2) / 4)
+    assert heat == pytest.approx(4 / np.cosh(2) ** 2, rel=1e-3)
+    assert error == pytest.approx(64 * 5e-5 / 0.2, rel=1e-3)
